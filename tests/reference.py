@@ -1,0 +1,68 @@
+"""Dense float64 algebra that shares no code with the package."""
+
+import numpy as np
+from scipy import ndimage
+
+
+def degrade(x, kernel, scale, mode="wrap"):
+    return ndimage.correlate(np.asarray(x, float), np.asarray(kernel, float)[..., None], mode=mode)[::scale, ::scale]
+
+
+def patch_matrix(x, size, scale):
+    """(h, w, channels, size * size)"""
+    shifts = range(-(size // 2), size // 2 + 1)
+    return np.stack([np.roll(x, (-i, -j), (0, 1))[::scale, ::scale] for i in shifts for j in shifts], -1)
+
+
+def rows(y, x, size, scale, boundary):
+    matrix = patch_matrix(np.asarray(x, float), size, scale)
+    if boundary == "valid":
+        keep = np.ix_(*([m for m in range(n // scale) if size // 2 <= m * scale < n - size // 2] for n in x.shape[:2]))
+        matrix, y = matrix[keep], y[keep]
+    return matrix.reshape(-1, size * size), np.ravel(y)
+
+
+def solve_k(y, x, kernel, alpha, scale, boundary="wrap"):
+    matrix, target = rows(y, x, len(kernel), scale, boundary)
+    gram = matrix.T @ matrix + alpha * np.eye(kernel.size)
+    return np.linalg.solve(gram, matrix.T @ target + alpha * kernel.ravel()).reshape(kernel.shape)
+
+
+def solve_x(y, x, kernel, alpha, scale):
+    height, width, channels = x.shape
+    basis = np.eye(height * width).reshape(height, width, -1)
+    matrix = (patch_matrix(basis, len(kernel), scale) @ kernel.ravel()).reshape(-1, height * width)
+    rhs = matrix.T @ y.reshape(-1, channels) + alpha * x.reshape(-1, channels)
+    return np.linalg.solve(matrix.T @ matrix + alpha * np.eye(height * width), rhs).reshape(x.shape)
+
+
+def problem(seed, h, w, channels, size, scale):
+    """y, x and an asymmetric kernel that do not fit one another."""
+    rng = np.random.default_rng(seed)
+    kernel = rng.random((size, size))
+    return rng.random((h, w, channels)), rng.random((h * scale, w * scale, channels)), kernel / kernel.sum()
+
+
+def psnr(a, b):
+    return -10 * np.log10(np.mean((np.asarray(a, float) - b) ** 2) + 1e-20)
+
+
+def centroid(plane):
+    return np.array(ndimage.center_of_mass(np.asarray(plane, float)))
+
+
+def gaussian(size, sigma, other=None):
+    u, v = np.indices((size, size)) - size // 2
+    kernel = np.exp(-((u + v) ** 2 / sigma**2 + (u - v) ** 2 / (other or sigma) ** 2) / 4)
+    return kernel / kernel.sum()
+
+
+def equations(jaxpr):
+    """Every equation of a jaxpr, nested ones included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for value in equation.params.values():
+            for item in value if isinstance(value, tuple | list) else [value]:
+                inner = getattr(item, "jaxpr", item)
+                if hasattr(inner, "eqns"):
+                    yield from equations(inner)

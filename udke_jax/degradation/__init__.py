@@ -1,0 +1,1 @@
+"""The forward model: blur, then keep every scale-th pixel. Imports only JAX and NumPy."""

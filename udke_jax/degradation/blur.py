@@ -1,0 +1,66 @@
+"""The degradation and its adjoint."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+
+from udke_jax.degradation import checks, phases
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float
+
+
+def degrade(x: ArrayLike, kernel: ArrayLike, scale: int = 2) -> Float[Array, "*batch h w c"]:
+    """Blur and decimate: `y[m] = sum_u kernel[u] * x[scale*m + u - k//2]`, indices wrapping.
+
+    This is a correlation, so the kernel is not flipped. LR pixel m lies on HR pixel `scale * m`.
+
+    Args:
+        x: Float images `(..., H, W, C)`, with H and W multiples of `scale`.
+        kernel: `(..., k, k)` with k odd. Its leading axes broadcast against those of `x`.
+        scale: A positive integer, static under jit.
+
+    >>> degrade(jnp.ones((6, 8, 3)), jnp.ones((3, 3)) / 9).shape
+    (3, 4, 3)
+    """
+    scale = checks.as_scale(scale)
+    x, kernel = checks.as_sharp_image(x, scale), checks.as_kernel(kernel)
+    checks.check_batches(x=x.shape[:-3], kernel=kernel.shape[:-2])
+    dtype = checks.working_dtype(x, kernel)
+    return _degrade(x.astype(dtype), kernel.astype(dtype), scale)
+
+
+def degrade_adjoint(y: ArrayLike, kernel: ArrayLike, scale: int = 2) -> Float[Array, "*batch height width c"]:
+    """The transpose of `degrade` in x: `<degrade(x, k), y> = <x, degrade_adjoint(y, k)>`.
+
+    It spreads each LR pixel over its HR window with the kernel's weights. Arguments are as for `degrade`.
+
+    >>> degrade_adjoint(jnp.ones((3, 4, 3)), jnp.ones((3, 3)) / 9).shape
+    (6, 8, 3)
+    """
+    scale = checks.as_scale(scale)
+    y, kernel = checks.as_image("y", y), checks.as_kernel(kernel)
+    checks.check_batches(y=y.shape[:-3], kernel=kernel.shape[:-2])
+    dtype = checks.working_dtype(y, kernel)
+    return _adjoint(y.astype(dtype), kernel.astype(dtype), scale)
+
+
+@partial(jax.jit, static_argnums=2)
+@partial(jnp.vectorize, excluded={2}, signature="(H,W,c),(k,k)->(h,w,c)")
+def _degrade(x: Float[Array, "height width c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "h w c"]:
+    parts = phases.split(x, scale)
+    shape = parts.shape[2:]
+    blurred = phases.total(phases.transfer(kernel, scale, shape)[:, None] * phases.spectrum(parts))
+    return jnp.moveaxis(phases.planes(blurred, shape), 0, -1)
+
+
+@partial(jax.jit, static_argnums=2)
+@partial(jnp.vectorize, excluded={2}, signature="(h,w,c),(k,k)->(H,W,c)")
+def _adjoint(y: Float[Array, "h w c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "height width c"]:
+    shape = y.shape[:2]
+    spread = phases.transfer(kernel, scale, shape).conj()[:, None] * phases.spectrum(jnp.moveaxis(y, -1, 0))
+    return phases.merge(phases.planes(spread, shape), scale)

@@ -1,0 +1,96 @@
+"""Argument checks shared by the degradation and the solvers."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float
+
+
+def as_scale(scale: int) -> int:
+    if isinstance(scale, bool) or not isinstance(scale, Integral) or scale < 1:
+        raise ValueError(
+            f"scale must be a positive Python integer, not {scale!r}; under jit, make it a static argument"
+        )
+    return int(scale)
+
+
+def as_image(name: str, image: ArrayLike) -> Float[Array, "*batch height width channels"]:
+    array = jnp.asarray(image)
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(
+            f"{name} has dtype {array.dtype}, but images are real floats in [0, 1]; "
+            f"convert it first, as in {name} / 255"
+        )
+    if array.ndim < 3 or 0 in array.shape[-3:]:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but images are non-empty (..., height, width, channels); "
+            f"give a grey image its channel axis with {name}[..., None]"
+        )
+    return array
+
+
+def as_sharp_image(x: ArrayLike, scale: int) -> Float[Array, "*batch height width channels"]:
+    array = as_image("x", x)
+    height, width = array.shape[-3:-1]
+    if height % scale or width % scale:
+        raise ValueError(
+            f"x is {height}x{width}, which scale={scale} does not divide; "
+            f"crop it to {height - height % scale}x{width - width % scale}, or pad it"
+        )
+    return array
+
+
+def as_pair(
+    y: ArrayLike, x: ArrayLike, scale: int
+) -> tuple[Float[Array, "*batch h w channels"], Float[Array, "*batch height width channels"]]:
+    low, high = as_image("y", y), as_sharp_image(x, scale)
+    height, width, channels = high.shape[-3:]
+    expected = (height // scale, width // scale, channels)
+    if low.shape[-3:] != expected:
+        raise ValueError(
+            f"y has shape {low.shape}, but x of shape {high.shape} at scale={scale} needs y to end in "
+            f"{expected}; check the scale, and that y is the small image and comes first"
+        )
+    return low, high
+
+
+def as_kernel(kernel: ArrayLike) -> Float[Array, "*batch k k"]:
+    array = jnp.asarray(kernel)
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"kernel has dtype {array.dtype}, but must be real; pass kernel.real")
+    if array.ndim < 2 or array.shape[-1] != array.shape[-2] or array.shape[-1] % 2 == 0:
+        raise ValueError(
+            f"kernel has shape {array.shape}, but must be (..., k, k) with k odd; pad it with zeros to an odd square"
+        )
+    return array
+
+
+def as_alpha(alpha: ArrayLike) -> Float[Array, "*batch"]:
+    # A traced value cannot be inspected; the solvers treat a negative one as zero.
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(alpha)):
+        values = np.asarray(alpha)
+        if np.iscomplexobj(values) or not np.all(np.isfinite(values) & (values >= 0)):
+            raise ValueError(f"alpha is a penalty weight and must be finite and at least 0, not {alpha}")
+    return jnp.asarray(alpha)
+
+
+def check_batches(**shapes: tuple[int, ...]) -> None:
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"the batch axes do not broadcast: {found}; give each argument the same leading axes, or none"
+        ) from None
+
+
+def working_dtype(*arrays: Array) -> np.dtype:
+    """Half precision cannot hold a Gram matrix, so float32 is the least that is used."""
+    return jnp.result_type(jnp.float32, *(a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)))

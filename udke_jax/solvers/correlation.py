@@ -1,0 +1,93 @@
+"""All circular cross-correlations of a few planes at small lags, summed over channels.
+
+The planes come in groups, which saves copying them into one array. Each method returns
+`table[p, q, reach + i, reach + j] = sum_{c, m} planes[p, c, m] * planes[q, c, m + (i, j)]`.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from udke_jax.degradation import phases
+from udke_jax.degradation.phases import HIGHEST
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from jaxtyping import Array, Complex, Float
+
+    Planes = Float[Array, "p c h w"]
+    Table = Float[Array, "p p lags lags"]
+
+_BLOCK = 2**20  # Products of spectra to hold at once: few enough to stay in a CPU's cache.
+
+
+def by_conv(groups: Sequence[Planes], reach: int) -> Table:
+    """The paper's way: one convolution, with the planes as both its batch and its filters."""
+    planes = jnp.concatenate(groups)
+    padded = jnp.pad(planes, ((0, 0), (0, 0), (reach, reach), (reach, reach)), "wrap")
+    layout = ("NHWC", "HWIO", "NHWC")  # The only one that XLA runs quickly on a CPU inside a loop.
+    table = lax.conv_general_dilated(
+        padded.transpose(0, 2, 3, 1),
+        planes.transpose(2, 3, 1, 0),
+        (1, 1),
+        "VALID",
+        None,
+        None,
+        layout,
+        precision=HIGHEST,
+    )
+    return table.transpose(3, 0, 1, 2)
+
+
+def by_fft(groups: Sequence[Planes], reach: int) -> Table:
+    """Products of spectra, then a small DFT matrix for just the lags that are wanted.
+
+    The cross-spectrum of a pair has a real part that is symmetric in the pair and an imaginary part that is
+    antisymmetric. Their sum therefore holds both, at half the arithmetic.
+    """
+    count, (channels, h, w), dtype = sum(map(len, groups)), groups[0].shape[1:], groups[0].dtype
+    lags, g = np.arange(-reach, reach + 1), np.arange(w // 2 + 1)
+    # A real FFT leaves out the mirrored columns, so the others count twice.
+    across = phases.waves(lags[reach:], w, len(g)) * np.where((g == 0) | (2 * g == w), 1, 2) / (h * w)
+    basis = jnp.asarray(np.concatenate([across.real, across.imag]).T, dtype)
+
+    @jax.checkpoint
+    def row(spectra: Sequence[Complex[Array, "p c half"]]) -> Float[Array, "p p waves"]:
+        re, im = jnp.concatenate([s.real for s in spectra]), jnp.concatenate([s.imag for s in spectra])
+        left, right = jnp.concatenate([re - im, re + im], 1), jnp.concatenate([re, im], 1)
+        if channels > 8:
+            products = jnp.einsum("pcg,qcg->pqg", left, right, precision=HIGHEST)
+        else:  # Written out, this fuses into one pass.
+            products = sum(left[:, None, c] * right[:, c] for c in range(2 * channels))
+        return jnp.matmul(products, basis, precision=HIGHEST)
+
+    spectra = [jnp.moveaxis(phases.spectrum(planes), 2, 0) for planes in groups]
+    most = max(_BLOCK // (count**2 * len(g)), 1)
+    rows = max(n for n in range(1, most + 1) if h % n == 0)  # A remainder would cost a copy of the spectra.
+    mixed = jax.vmap(row)(spectra) if rows == h else lax.map(row, spectra, batch_size=rows)
+
+    real, imaginary = (mixed + mixed.swapaxes(1, 2)) / 2, (mixed - mixed.swapaxes(1, 2)) / 2
+    (real_cos, real_sin), (imaginary_cos, imaginary_sin) = (jnp.split(part, 2, -1) for part in (real, imaginary))
+    down = phases.waves(lags, h, h)
+    half = jnp.einsum(
+        "if,fpqj->pqij",
+        jnp.asarray(np.concatenate([down.real, -down.imag], 1), dtype),
+        jnp.concatenate([real_cos - imaginary_sin, real_sin + imaginary_cos]),
+        precision=HIGHEST,
+    )
+    # A negative lag of (p, q) is the opposite lag of (q, p).
+    return jnp.concatenate([half.swapaxes(0, 1)[:, :, ::-1, :0:-1], half], -1)
+
+
+def by_platform(groups: Sequence[Planes], reach: int) -> Table:
+    """The FFT, except on a TPU, which has matrix units and no FFT hardware. docs/solvers.md has the evidence."""
+    return lax.platform_dependent(groups, tpu=lambda p: by_conv(p, reach), default=lambda p: by_fft(p, reach))
+
+
+METHODS = {"auto": by_platform, "conv": by_conv, "fft": by_fft}

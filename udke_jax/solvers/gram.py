@@ -1,0 +1,120 @@
+"""The normal equations of Solve_K, without the patch matrix."""
+
+from __future__ import annotations
+
+from functools import partial
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from udke_jax.degradation import checks, phases
+from udke_jax.degradation.phases import HIGHEST
+from udke_jax.solvers.correlation import METHODS
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float, Int
+
+    Equations = tuple[Float[Array, "*batch n n"], Float[Array, "*batch n"]]
+
+
+def normal_equations(
+    y: ArrayLike, x: ArrayLike, size: int, scale: int = 2, method: str = "auto", boundary: str = "wrap"
+) -> Equations:
+    """The `gram` and `rhs` with `|degrade(x, k) - y|^2 = v @ gram @ v - 2 * rhs @ v + |y|^2`, for `v = k.ravel()`.
+
+    They add up over tiles or images that share a kernel. Shapes are `(..., size**2, size**2)` and
+    `(..., size**2)`. `size` is the kernel's odd side; the other arguments are as for `solve_k`.
+
+    >>> gram, rhs = normal_equations(jnp.ones((4, 4, 3)), jnp.ones((8, 8, 3)), size=3)
+    >>> gram.shape, round(float(rhs[0]))
+    ((9, 9), 48)
+    """
+    scale = checks.as_scale(scale)
+    y, x = checks.as_pair(y, x, scale)
+    checks.check_batches(y=y.shape[:-3], x=x.shape[:-3])
+    if not isinstance(size, Integral) or size < 1 or size % 2 == 0:
+        raise ValueError(f"size must be the kernel's side as an odd Python integer, not {size!r}")
+    if method not in METHODS:
+        raise ValueError(f"method is {method!r}; choose 'auto', 'conv' or 'fft'")
+    if boundary not in ("wrap", "valid"):
+        raise ValueError(f"boundary is {boundary!r}; choose 'wrap' or 'valid'")
+    if boundary == "valid" and not all(_inside(n, size, scale).any() for n in y.shape[-3:-1]):
+        raise ValueError(
+            f"with boundary='valid', no {size}x{size} window lies inside x of shape {x.shape}; "
+            "use a larger image or a smaller kernel"
+        )
+    dtype = checks.working_dtype(y, x)
+    return _equations(y.astype(dtype), x.astype(dtype), int(size), scale, method, boundary)
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@partial(jnp.vectorize, excluded={2, 3, 4, 5}, signature="(h,w,c),(H,W,c)->(n,n),(n)")
+def _equations(
+    y: Float[Array, "h w c"], x: Float[Array, "height width c"], size: int, scale: int, method: str, boundary: str
+) -> Equations:
+    offset, phase = phases.taps(size, scale)
+    reach = int(offset[-1] - offset[0])
+    lags = 2 * reach + 1
+    table = METHODS[method]([phases.split(x, scale), phases.split(y, 1)], reach)
+
+    # Taps u and v meet in the correlation of their two phases, at the difference of their offsets.
+    pairs = table[:-1, :-1].reshape(scale, scale, scale, scale, lags, lags).transpose(0, 2, 4, 1, 3, 5)
+    index = (phase[:, None] * scale + phase) * lags + offset - offset[:, None] + reach
+    gram = _pick(pairs, index.ravel()).reshape((size,) * 4).swapaxes(1, 2).reshape(size**2, -1)
+    with_y = table[-1, :-1].reshape(scale, scale, lags, lags).swapaxes(1, 2)
+    rhs = _pick(with_y, phase * lags + offset + reach).ravel()
+    if boundary == "valid":
+        wrapped = _wrapped_windows(y, x, size, scale)
+        gram, rhs = gram - wrapped[:-1, :-1], rhs - wrapped[-1, :-1]
+    return gram, rhs
+
+
+def _pick(table: Float[Array, "*axes"], index: Int[np.ndarray, " n"]) -> Float[Array, "n n"]:
+    """Index the first half of the axes, which are for rows, and the second half, for columns, alike."""
+    return table.reshape(int(np.prod(table.shape[: table.ndim // 2])), -1)[index].T[index].T
+
+
+def _inside(length: int, size: int, scale: int) -> np.ndarray:
+    """Along one axis: which LR pixels have their whole window inside the image."""
+    centres = scale * np.arange(length)
+    return (centres >= size // 2) & (centres + size // 2 < scale * length)
+
+
+def _wrapped_windows(
+    y: Float[Array, "h w c"], x: Float[Array, "height width c"], size: int, scale: int
+) -> Float[Array, "n+1 n+1"]:
+    """The Gram matrix of [window, y] over the LR pixels whose window wraps, one line of them at a time."""
+    (h, w, _), taps = y.shape, np.arange(size) - size // 2
+    rows, columns = _inside(h, size, scale), _inside(w, size, scale)
+    total = jnp.zeros((size**2 + 1,) * 2, x.dtype)
+    for axis, lines, along in ((0, ~rows, np.arange(w)), (1, ~columns, np.flatnonzero(rows))):
+        if not lines.any():
+            continue
+        chosen = np.flatnonzero(lines)
+        bands = jnp.take(x, (scale * chosen[:, None] + taps) % x.shape[axis], axis)
+        bands, values = (
+            (bands.swapaxes(1, 2), y[chosen]) if axis == 0 else (bands.swapaxes(0, 1), y[:, chosen].swapaxes(0, 1))
+        )
+        windows = (scale * along[:, None] + taps) % x.shape[1 - axis]
+        line = jax.checkpoint(partial(_line, windows=windows, along=along, axis=axis))
+        total += line(bands[0], values[0])  # Outside the scan, so that under shard_map the sum varies as x does.
+        total, _ = lax.scan(
+            lambda so_far, pair, line=line: (so_far + line(*pair), None), total, (bands[1:], values[1:])
+        )
+    return total
+
+
+def _line(
+    band: Float[Array, "length k c"],
+    values: Float[Array, "pixels c"],
+    windows: np.ndarray,
+    along: np.ndarray,
+    axis: int,
+) -> Float[Array, "n+1 n+1"]:
+    patches = band[windows].transpose((2, 1, 0, 3) if axis == 0 else (1, 2, 0, 3)).reshape(windows.shape[1] ** 2, -1)
+    both = jnp.concatenate([patches, values[along].reshape(1, -1)])
+    return jnp.matmul(both, both.T, precision=HIGHEST)

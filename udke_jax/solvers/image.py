@@ -1,0 +1,68 @@
+"""Solve_X: the image that best explains y under a given kernel."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+
+from udke_jax.degradation import checks, phases
+from udke_jax.degradation.blur import degrade
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float
+
+
+def solve_x(
+    y: ArrayLike, x: ArrayLike, kernel: ArrayLike, alpha: ArrayLike, scale: int = 2
+) -> Float[Array, "*batch height width c"]:
+    """Minimise `|degrade(z, kernel) - y|^2 + alpha |z - x|^2` over z.
+
+    With A the degradation, the minimiser is `x + A^T (A A^T + alpha)^-1 (y - A x)`. Borders wrap, and
+    nothing is clipped. The leading axes of all four arrays broadcast.
+
+    Args:
+        y: LR images `(..., H / scale, W / scale, C)`.
+        x: The HR images to stay near, `(..., H, W, C)`.
+        kernel: `(..., k, k)` with k odd.
+        alpha: A weight of at least 0, or one for each batch member. 0 gives the exact fit nearest to x.
+        scale: A positive integer, static under jit.
+
+    >>> y, kernel = jnp.ones((4, 4, 1)), jnp.ones((3, 3)) / 9
+    >>> z = solve_x(y, jnp.zeros((8, 8, 1)), kernel, 1e-6)
+    >>> bool(jnp.allclose(degrade(z, kernel), y, atol=1e-4))
+    True
+    """
+    scale = checks.as_scale(scale)
+    (y, x), kernel, alpha = checks.as_pair(y, x, scale), checks.as_kernel(kernel), checks.as_alpha(alpha)
+    checks.check_batches(y=y.shape[:-3], x=x.shape[:-3], kernel=kernel.shape[:-2], alpha=alpha.shape)
+    dtype = checks.working_dtype(y, x, kernel)
+    return _solve(*(a.astype(dtype) for a in (y, x, kernel, alpha)), scale)
+
+
+@partial(jax.jit, static_argnums=4)
+def _solve(
+    y: Float[Array, "*batch h w c"],
+    x: Float[Array, "*batch height width c"],
+    kernel: Float[Array, "*batch k k"],
+    alpha: Float[Array, "*batch"],
+    scale: int,
+) -> Float[Array, "*batch height width c"]:
+    return x + correction(y - degrade(x, kernel, scale), kernel, alpha, scale)
+
+
+@partial(jnp.vectorize, excluded={3}, signature="(h,w,c),(k,k),()->(H,W,c)")
+def correction(
+    residual: Float[Array, "h w c"], kernel: Float[Array, "k k"], alpha: Float[Array, ""], scale: int
+) -> Float[Array, "height width c"]:
+    """`A^T (A A^T + alpha)^-1 residual`: what Solve_X adds to x."""
+    shape = residual.shape[:2]
+    gain = phases.transfer(kernel, scale, shape)
+    power = phases.total(gain.real**2 + gain.imag**2) + jnp.maximum(alpha, 0)
+    # Below this the gain is rounding error, and dividing by it would amplify a frequency that A removes.
+    seen = power > (16 * jnp.finfo(kernel.dtype).eps * jnp.abs(kernel).sum()) ** 2
+    inverse = jnp.where(seen, 1 / jnp.where(seen, power, 1), 0)
+    spread = (gain.conj() * inverse)[:, None] * phases.spectrum(jnp.moveaxis(residual, -1, 0))
+    return phases.merge(phases.planes(spread, shape), scale)
