@@ -1,0 +1,59 @@
+import os
+import tempfile
+from pathlib import Path
+
+# Before JAX starts. Subprocesses inherit both.
+os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4"
+_cache = tempfile.TemporaryDirectory(prefix="udke-test-cache-")
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _cache.name)
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+
+import hypothesis
+import jax
+import pytest
+from PIL import Image
+from skimage import data
+
+from udke_jax.cli.main import main
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(os.environ.get("UDKE_SHARED", Path(__file__).parents[2] / "shared"))
+    if not (folder / "data").is_dir():
+        pytest.skip("the reference data is absent; set UDKE_SHARED to its folder")
+    return folder
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(scope="session")
+def photo():
+    return data.astronaut()
+
+
+@pytest.fixture
+def photos(tmp_path, photo):
+    folder = tmp_path / "photos"
+    folder.mkdir()
+    for name, top, left in (("a", 40, 160), ("b", 330, 100), ("c", 350, 280)):
+        Image.fromarray(photo[top : top + 96, left : left + 108]).save(folder / f"{name}.png")
+    return folder
+
+
+@pytest.fixture
+def udke(capsys):
+    """Run the command in this process. Returns its status, standard output and standard error."""
+
+    def run(*args):
+        status = main([str(arg) for arg in args])
+        return status, *capsys.readouterr()
+
+    return run

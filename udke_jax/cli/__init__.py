@@ -1,0 +1,1 @@
+"""The `udke` command. Modules here import the heavy libraries only once a command runs."""

@@ -1,0 +1,38 @@
+"""What the commands share."""
+
+import os
+import sys
+from pathlib import Path
+
+from udke_jax.io.text import printable
+
+# What bad input raises. Anything else is a fault of ours, and keeps its traceback.
+EXPECTED = (ValueError, OSError, FloatingPointError, MemoryError, ModuleNotFoundError)
+
+
+def say(message: str) -> None:
+    """One line on standard error, above any progress bar."""
+    from tqdm import tqdm
+
+    tqdm.write(printable(message), file=sys.stderr)
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled code between runs, unless JAX_COMPILATION_CACHE_DIR already says where."""
+    import jax
+    import platformdirs
+
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = platformdirs.user_cache_path("udke-jax")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            say(f"note: compiled code will not be cached: {error}")
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def refuse_existing(path: Path, overwrite: bool) -> None:
+    if os.path.lexists(path) and not overwrite:
+        raise FileExistsError(f"{path} exists; pass --overwrite to replace it")

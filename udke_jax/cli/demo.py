@@ -1,0 +1,51 @@
+"""`udke demo`."""
+
+import argparse
+from pathlib import Path
+
+from udke_jax.cli.common import use_compilation_cache
+
+NOISE = 2.55
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, default=Path("udke-demo.png"), help="default: udke-demo.png")
+    parser.add_argument("--scale", type=int, default=2)
+
+
+def run(args: argparse.Namespace) -> int:
+    use_compilation_cache()
+    from skimage import data
+
+    from udke_jax.data.sources import Photo
+    from udke_jax.evaluation import cases, protocols
+    from udke_jax.evaluation.metrics import psnr
+    from udke_jax.inference.resize import enlarge
+    from udke_jax.inference.upscale import choose_model, upscale
+    from udke_jax.io import figures
+    from udke_jax.io.atomic import write_bytes
+    from udke_jax.io.pixels import to_float
+
+    scale = args.scale
+    if args.output.suffix.lower() != ".png":
+        raise ValueError(f"{args.output}: the figure is a PNG, so its name must end in .png")
+    model = choose_model(None, scale)
+    kernel = protocols.gaussian(model.config.kernel_size, (0.9 * scale**2, 0.25 * scale**2), angle=0.7)
+    photo = Photo("astronaut", "", lambda: to_float(data.astronaut()))  # NASA's, in the public domain.
+    recipe = cases.Recipe(protocols.PROTOCOLS["camera"], scale, {"demo": kernel})
+    truth, low = cases.degraded_set("demo", [photo], recipe, [NOISE]).cases[0].load()
+    assert truth is not None
+
+    result, bicubic = upscale(low, scale, align="corner", model=model), enlarge(low, scale, 0)
+    plain, ours = psnr(bicubic, truth), psnr(result.image, truth)
+    small = (slice(24 // scale, 216 // scale), slice(120 // scale, 312 // scale))
+    large = figures.scaled(small, scale)
+    rows = [
+        [(f"input, 1/{scale} size", low[small]), (f"bicubic, {plain:.2f} dB", bicubic[large]), ("true kernel", kernel)],
+        [("truth", truth[large]), (f"ours, {ours:.2f} dB", result.image[large]), ("estimated kernel", result.kernel)],
+    ]
+    write_bytes(args.output, figures.panels(rows))
+    print(f"PSNR: bicubic {plain:.2f} dB, ours {ours:.2f} dB")
+    print(f"noise: true {NOISE}, estimated {result.noise:.2f}; kernel PSNR {psnr(result.kernel, kernel):.1f} dB")
+    print(f"wrote {args.output}")
+    return 0

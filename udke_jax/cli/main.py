@@ -1,0 +1,51 @@
+"""The entry point: parse the flags, run one command, and turn what goes wrong into one line."""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from typing import TYPE_CHECKING
+
+from udke_jax import __version__
+from udke_jax.cli import convert, demo, evaluate, train, upscale
+from udke_jax.cli.common import EXPECTED, say
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="udke", description="Blind super-resolution: estimate the blur, and undo it.")
+    parser.add_argument("--version", action="version", version=f"udke-jax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, add_flags, run in (
+        ("demo", "restore a sample photo and write a figure", demo.add_flags, demo.run),
+        ("upscale", "enlarge photos", upscale.add_flags, upscale.run),
+        ("train", "train a model from a config", train.add_flags, train.run),
+        ("evaluate", "score a model or another method's results", evaluate.add_flags, evaluate.run),
+        ("degrade", "write a test set's LR pictures and kernels", evaluate.add_degrade_flags, evaluate.run_degrade),
+        ("export", "write a training workdir's weights to one file", convert.add_export_flags, convert.run_export),
+        ("import-torch", "convert the authors' checkpoint folder", convert.add_import_flags, convert.run_import),
+    ):
+        command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
+        add_flags(command)
+        command.set_defaults(run=run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = build_parser()
+    args, rest = parser.parse_known_args(argv)
+    if rest and args.command != "train":
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    args.overrides = rest
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: say(f"warning: {message}")  # type: ignore[assignment, misc]
+        try:
+            return int(args.run(args))
+        except EXPECTED as error:
+            say(f"error: {str(error) or type(error).__name__}")
+            return 1
+        except KeyboardInterrupt:
+            say("interrupted")
+            return 130

@@ -1,0 +1,1 @@
+"""Photos and kernels to train and test on, and the simulated camera."""

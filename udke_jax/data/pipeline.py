@@ -1,0 +1,92 @@
+"""The training input: photos are decoded once into a cache, and tf.data cuts crops from memory maps of it."""
+
+from __future__ import annotations
+
+import hashlib
+import warnings
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from udke_jax.data.sources import Photo, tensorflow
+from udke_jax.io.atomic import npy_bytes, write_bytes
+from udke_jax.io.pixels import from_float
+
+if TYPE_CHECKING:
+    from collections.abc import Iterable, Iterator, Sequence
+    from concurrent.futures import Future
+    from pathlib import Path
+
+    from jaxtyping import UInt8
+
+_DECODERS = 8
+
+
+class Cached(NamedTuple):
+    name: str
+    path: Path
+
+
+def cache_photos(photos: Iterable[Photo], folder: Path, smallest: int) -> list[Cached]:
+    """Decode what is not cached yet. Damaged photos, and those under `smallest` pixels, are skipped by name."""
+
+    def store(photo: Photo) -> Cached | str:
+        path = folder / f"{hashlib.sha256(photo.identity.encode()).hexdigest()[:24]}.npy"
+        try:
+            pixels = np.load(path, mmap_mode="r") if path.exists() else from_float(photo.load(), np.uint8)
+        except (ValueError, OSError) as error:
+            return f"skipping {photo.name}: {error}"
+        if min(pixels.shape[:2]) < smallest:
+            return f"skipping {photo.name}: {pixels.shape[1]}x{len(pixels)} is smaller than the {smallest}-pixel crop"
+        if not path.exists():
+            write_bytes(path, npy_bytes(pixels))
+        return Cached(photo.name, path)
+
+    # A bounded queue, because a TFDS photo holds its encoded bytes until it is stored.
+    pending: deque[Future[Cached | str]] = deque()
+    outcomes = []
+    with ThreadPoolExecutor(_DECODERS) as threads:
+        for photo in photos:
+            pending.append(threads.submit(store, photo))
+            if len(pending) > 2 * _DECODERS:
+                outcomes.append(pending.popleft().result())
+        outcomes += [future.result() for future in pending]
+    for outcome in outcomes:
+        if isinstance(outcome, str):
+            warnings.warn(outcome, stacklevel=2)
+    return [outcome for outcome in outcomes if isinstance(outcome, Cached)]
+
+
+def batches(
+    photos: Sequence[Cached], side: int, seed: int, steps: range, members: range, candidates: int = 1
+) -> Iterator[UInt8[np.ndarray, "members side side 3"]]:
+    """This host's `members` of each step's batch. A crop depends on the seed, step and member alone."""
+    tf = tensorflow()
+
+    @lru_cache(256)  # Each map holds a file open.
+    def pixels(index: int) -> UInt8[np.ndarray, "h w 3"]:
+        return np.asarray(np.load(photos[index].path, mmap_mode="r"))
+
+    def crop(rng: np.random.Generator) -> UInt8[np.ndarray, "side side 3"]:
+        photo = pixels(int(rng.integers(len(photos))))
+        top, left = rng.integers(np.array(photo.shape[:2]) - side + 1)
+        return photo[top : top + side, left : left + side]
+
+    def example(step: int, member: int) -> UInt8[np.ndarray, "side side 3"]:
+        rng = np.random.default_rng([seed, step, member])
+        crops = [crop(rng) for _ in range(candidates)]
+        best = max(crops, key=lambda c: np.abs(np.diff(c[::4, ::4, 1].astype(np.int16))).sum())
+        turned = np.rot90(best, rng.integers(4))
+        return turned[::-1] if rng.integers(2) else turned
+
+    def batch(step: np.int64) -> UInt8[np.ndarray, "members side side 3"]:
+        return np.stack([example(int(step), member) for member in members])
+
+    dataset = tf.data.Dataset.range(steps.start, steps.stop)
+    dataset = dataset.map(
+        lambda step: tf.numpy_function(batch, [step], tf.uint8), num_parallel_calls=2, deterministic=True
+    )
+    return dataset.prefetch(4).as_numpy_iterator()

@@ -1,0 +1,68 @@
+"""The simulated camera that turns a sharp crop into a training example, inside the jitted step."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from udke_jax.data import jpeg
+from udke_jax.data.sampler import Draws, sample_kernel
+from udke_jax.degradation.blur import degrade
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float, UInt8
+    from ml_collections import ConfigDict
+
+
+class Example(NamedTuple):
+    x: Float[Array, "*batch height width 3"]
+    y: Float[Array, "*batch h w 3"]
+    kernel: Float[Array, "*batch k k"]
+    noise: Float[Array, "*batch"]
+    compression: Float[Array, "*batch"]
+
+
+def margin(camera: ConfigDict, size: int, scale: int) -> int:
+    """LR pixels to trim from each side of a crop so that none of the wrapped blur is left."""
+    return 0 if camera.wrap else -(-(size // 2) // scale)
+
+
+def simulate(
+    key: Array,
+    crop: UInt8[Array, "side side 3"],
+    pool: Float[Array, "kernels k k"],
+    camera: ConfigDict,
+    scale: int,
+) -> Example:
+    kernel_key, noise_key, key = jax.random.split(key, 3)
+    draw, size = Draws(key, 16), pool.shape[-1]
+    kernel = sample_kernel(kernel_key, size, scale, camera.families)
+    if len(pool):
+        chosen = pool[jnp.minimum(draw.uniform(0, len(pool)).astype(jnp.int32), len(pool) - 1)]
+        kernel = jnp.where(draw.uniform() < camera.pool_share, chosen, kernel)
+    levels = jnp.asarray(camera.noise_levels, jnp.float32)
+    noise = levels[draw.uniform(0, len(levels)).astype(jnp.int32)]
+    noise = jnp.where(draw.uniform() < camera.any_noise_share, camera.max_noise * draw.uniform() ** 2, noise)
+    compressed, grey = draw.uniform() < camera.jpeg_share, draw.uniform() < camera.grey_share
+    noise *= jnp.where(compressed, draw.uniform() ** 2, 1)
+
+    x = crop.astype(jnp.float32) / 255
+    x = jnp.where(grey, x[..., 1:2], x)
+    y = degrade(x, kernel, scale)
+    if trim := margin(camera, size, scale):
+        x, y = x[trim * scale : -trim * scale, trim * scale : -trim * scale], y[trim:-trim, trim:-trim]
+    grain = jax.random.normal(noise_key, y.shape)
+    y += noise / 255 * jnp.where(grey, grain[..., :1], grain)
+
+    compression = jnp.where(compressed, 0.08 * 15 ** draw.uniform(), 0)  # Quality 96 to 42.
+    if camera.jpeg_share:
+        y = jnp.where(compressed, jpeg.compress(y.clip(0, 1), compression, draw.uniform() < 0.8), y)
+        # Compression removes part of the noise, so an estimate made afterwards is low.
+        noise *= jnp.where(compressed, draw.uniform(), 1)
+    if camera.quantise:
+        y = jnp.round(255 * y.clip(0, 1)) / 255
+    # Models estimate non-negative kernels; Net_X learns what a resizer's negative lobes leave behind.
+    kernel = jnp.maximum(kernel, 0)
+    return Example(x, y, kernel / kernel.sum(), noise, compression)

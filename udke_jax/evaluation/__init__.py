@@ -1,0 +1,1 @@
+"""Scoring models, and other methods, under named protocols."""

@@ -1,0 +1,97 @@
+"""The named ways of degrading a test image and scoring the result."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import ndimage, signal
+
+from udke_jax.degradation.resample import cubic
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+    from udke_jax.data.pool import Kernel
+
+
+@dataclasses.dataclass(frozen=True)
+class Protocol:
+    name: str
+    kernels: str  # "pool", "anisotropic", "isotropic", "gaussian8" or "none".
+    border: str  # "wrap", "reflect", or "trim": reflect, then cut off all that the border touched.
+    grid: int  # LR pixel i lies at scale * i + grid * (scale - 1) / 2.
+    shrink: bool = False  # MATLAB's bicubic in place of decimation.
+    headline: str = "rgb"  # The colour space that tables lead with.
+    crop: bool = False  # Leave `scale` pixels on each side out of the scores.
+    ssim_window: str = "uniform"
+    kernel_psnr: str = "float"  # Or "8-bit", or "none".
+
+    def offset(self, scale: int) -> float:
+        return self.grid * (scale - 1) / 2
+
+
+PROTOCOLS = {
+    protocol.name: protocol
+    for protocol in (
+        Protocol("camera", "pool", "trim", 0),
+        Protocol("paper", "pool", "wrap", 0, kernel_psnr="8-bit"),
+        Protocol("fkp", "anisotropic", "wrap", -1, False, "y", True, "gaussian"),
+        Protocol("fkp-isotropic", "isotropic", "wrap", -1, False, "y", True, "gaussian"),
+        Protocol("gaussian8", "gaussian8", "reflect", 1, True, "y", True, "gaussian", "none"),
+        Protocol("bicubic", "none", "reflect", 1, True, kernel_psnr="none"),
+    )
+}
+PAIRS = Protocol("pairs", "none", "reflect", 1)  # Ready-made pairs, which are only scored.
+GAUSSIAN8 = {2: (0.8, 1.6), 3: (1.35, 2.4), 4: (1.8, 3.2)}
+TRIM = 12
+
+
+def gaussian(size: int, variances: tuple[float, float], angle: float = 0, centre: float = 0) -> Kernel:
+    u, v = np.indices((size, size)) - size // 2 - centre
+    along, across = u * np.cos(angle) + v * np.sin(angle), v * np.cos(angle) - u * np.sin(angle)
+    kernel = np.exp(-(along**2 / variances[0] + across**2 / variances[1]) / 2)
+    return kernel / kernel.sum()
+
+
+def fkp_kernels(rng: np.random.Generator, scale: int, isotropic: bool) -> tuple[Kernel, Kernel]:
+    """One of FKP's Gaussians: as applied, shifted onto that protocol's grid, and centred."""
+    first, second = rng.uniform(0.175 * scale, min(2.5 * scale, 10), 2)
+    shape = (4 * scale + 3, (first, first if isotropic else second), rng.uniform(0, np.pi))
+    return gaussian(*shape, centre=-(scale - 1) / 2), gaussian(*shape)
+
+
+def gaussian8_kernels(scale: int) -> dict[str, Kernel]:
+    if scale not in GAUSSIAN8:
+        raise ValueError(f"gaussian8 is defined for scales 2, 3 and 4, not {scale}")
+    return {f"sigma {sigma:.2f}": gaussian(21, (sigma**2, sigma**2)) for sigma in np.linspace(*GAUSSIAN8[scale], 8)}
+
+
+def with_bicubic(kernel: Kernel, scale: int) -> Kernel:
+    """The whole blur of this kernel followed by a bicubic shrink."""
+    line = cubic(np.arange(1 - 2 * scale, 2 * scale) / scale) / scale
+    return signal.convolve(kernel, np.outer(line, line), method="direct")
+
+
+def observe(
+    protocol: Protocol, scene: Float[np.ndarray, "height width 3"], kernel: Kernel, scale: int
+) -> tuple[Float[np.ndarray, "height width 3"], Float[np.ndarray, "h w 3"]]:
+    """The part of the scene to score against, and its LR picture before noise."""
+    unit = math.lcm(TRIM, scale) if protocol.border == "trim" else scale
+    trim = max(1, math.ceil(len(kernel) // 2 / unit)) * unit if protocol.border == "trim" else 0
+    bottom, right = (n // unit * unit - trim for n in scene.shape[:2])
+    if min(bottom, right) - trim < 12 + 2 * scale:
+        raise ValueError(f"{scene.shape[1]}x{scene.shape[0]} is too small to score under the {protocol.name} protocol")
+    radius, mode = len(kernel) // 2, "wrap" if protocol.border == "wrap" else "reflect"
+    padded = np.pad(scene[: bottom + trim, : right + trim].astype(np.float64), [(radius, radius)] * 2 + [(0, 0)], mode)  # type: ignore[call-overload]
+    blurred = signal.fftconvolve(padded, kernel[::-1, ::-1, None], "valid", axes=(0, 1))[trim:bottom, trim:right]
+    return scene[trim:bottom, trim:right], _shrink(blurred, scale) if protocol.shrink else blurred[::scale, ::scale]
+
+
+def _shrink(image: Float[np.ndarray, "height width 3"], scale: int) -> Float[np.ndarray, "h w 3"]:
+    """MATLAB's imresize: Keys' cubic stretched by the scale, with mirrored borders."""
+    weights = cubic((np.arange(-3 * scale, 3 * scale + 1) - (scale - 1) / 2) / scale) / scale
+    rows = ndimage.correlate1d(image, weights, 0, mode="reflect")[::scale]
+    return ndimage.correlate1d(rows, weights, 1, mode="reflect")[:, ::scale]

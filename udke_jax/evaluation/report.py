@@ -1,0 +1,100 @@
+"""Means over the rows, and the tables and files that show them."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+from statistics import fmean
+from typing import TYPE_CHECKING, Any
+
+from tabulate import tabulate
+
+from udke_jax.io import text, versioned
+from udke_jax.io.atomic import write_text
+
+if TYPE_CHECKING:
+    from collections.abc import Callable, Sequence
+    from pathlib import Path
+
+    from udke_jax.evaluation.score import Row
+
+FORMAT, VERSION = "udke-jax-results", 1
+_MEANS = ("psnr_rgb", "ssim_rgb", "psnr_y", "ssim_y", "kernel_psnr", "lr_psnr", "seconds")
+_HEADINGS = {
+    "psnr_rgb": "PSNR RGB",
+    "ssim_rgb": "SSIM RGB",
+    "psnr_y": "PSNR Y",
+    "ssim_y": "SSIM Y",
+    "kernel_psnr": "kernel PSNR",
+    "kernel_support": "support",
+    "lr_psnr": "LR PSNR",
+}
+
+
+def summarise(rows: Sequence[Row], by: Sequence[str] = ("set", "scale", "noise")) -> list[Row]:
+    """One row for each group and method, with how many images are in its means and how many failed."""
+    groups: dict[tuple[Any, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in by), []).append(row)
+    summary = []
+    for key, group in groups.items():
+        failed = sum("error" in row for row in group)
+        for method in dict.fromkeys(row["method"] for row in group if "method" in row) or ["none"]:
+            scored = [row for row in group if row.get("method") == method]
+            line = {**dict(zip(by, key, strict=True)), "method": method, "images": len(scored), "failed": failed}
+            line |= {
+                name: fmean(row[name] for row in scored)
+                for name in _MEANS
+                if scored and all(name in row for row in scored)
+            }
+            if supports := sorted({row["kernel_support"] for row in scored if "kernel_support" in row}):
+                line["kernel_support"] = "/".join(map(str, supports))
+            summary.append(line)
+    return summary
+
+
+def _cells(summary: Sequence[Row], escape: Callable[[str], str]) -> tuple[list[str], list[list[str]]]:
+    order = ("set", "scale", "noise", "kernel", "method", "images", "failed", *_HEADINGS, "seconds")
+    columns = [name for name in order if any(name in row for row in summary)]
+
+    def cell(name: str, value: Any) -> str:
+        if name in _MEANS and value is not None:
+            return f"{value:.{2 if 'psnr' in name else 4}f}"
+        return "-" if value is None else escape(f"{value:g}" if isinstance(value, float) else str(value))
+
+    return [_HEADINGS.get(name, name) for name in columns], [[cell(n, row.get(n)) for n in columns] for row in summary]
+
+
+def table(summary: Sequence[Row], style: str = "terminal") -> str:
+    escape, layout = {
+        "terminal": (text.printable, "simple"),
+        "markdown": (text.markdown, "github"),
+        "latex": (text.latex, "latex_raw"),
+    }[style]
+    headings, cells = _cells(summary, escape)
+    return tabulate(cells, headings, layout, disable_numparse=True)
+
+
+def _csv(rows: Sequence[Row]) -> str:
+    buffer = io.StringIO()
+    writer = csv.DictWriter(buffer, list(dict.fromkeys(key for row in rows for key in row)))
+    writer.writeheader()
+    writer.writerows({k: text.spreadsheet(v) if isinstance(v, str) else v for k, v in row.items()} for row in rows)
+    return buffer.getvalue()
+
+
+def write(folder: Path, settings: dict[str, Any], rows: Sequence[Row], summary: Sequence[Row]) -> None:
+    scored, failures = ([row for row in rows if ("error" in row) == bad] for bad in (False, True))
+    content = {**settings, "summary": summary, "images": scored, "failures": failures}
+    write_text(
+        folder / "results.json", json.dumps(versioned.stamp(FORMAT, VERSION, content), indent=1, allow_nan=False)
+    )
+    write_text(folder / "summary.csv", _csv(summary))
+    write_text(folder / "images.csv", _csv(rows))
+    write_text(folder / "summary.md", table(summary, "markdown") + "\n")
+    write_text(folder / "summary.tex", table(summary, "latex") + "\n")
+
+
+def read(folder: Path) -> dict[str, Any]:
+    return versioned.read(folder / "results.json", FORMAT, VERSION)

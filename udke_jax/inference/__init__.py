@@ -1,0 +1,1 @@
+"""From one picture of any size to its enlargement."""

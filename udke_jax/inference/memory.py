@@ -1,0 +1,29 @@
+"""Refusing a picture before it can exhaust the machine."""
+
+from pathlib import Path
+
+import psutil
+
+from udke_jax.io.images import MAX_PIXELS, TooLargeError
+
+_OVERHEAD = 500 * 2**20  # The runtime and one tile.
+
+
+def available() -> int:
+    """Free bytes, within the container's limit if there is one."""
+    free = int(psutil.virtual_memory().available)
+    for path in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):
+        if path.is_file() and (limit := path.read_text().strip()).isdigit():
+            free = min(free, int(limit) - psutil.Process().memory_info().rss)
+    return free
+
+
+def admit(height: int, width: int, channels: int, scale: int) -> None:
+    if height * width > MAX_PIXELS:
+        raise TooLargeError(f"{width}x{height} is past the limit of {MAX_PIXELS // 10**6} megapixels")
+    # For each sample: the input in a few forms, then the output as floats, as integers and encoded.
+    needed = _OVERHEAD + height * width * channels * (12 + 8 * scale**2)
+    if needed > (free := available()):
+        raise TooLargeError(
+            f"{width}x{height} at x{scale} needs about {needed / 1e9:.1f} GB of memory, but {free / 1e9:.1f} GB is free"
+        )

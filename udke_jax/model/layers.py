@@ -1,0 +1,59 @@
+"""Layers that more than one set of parts uses."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+
+from udke_jax.degradation.phases import HIGHEST
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float
+
+
+def small(gain: float) -> Any:
+    """LeCun's initialiser, scaled down so that a residual branch starts near zero."""
+    return nnx.initializers.variance_scaling(gain**2, "fan_in", "normal")
+
+
+def to_depth(x: Float[Array, "batch height width c"], s: int) -> Float[Array, "batch h w depth"]:
+    batch, height, width, channels = x.shape
+    blocks = x.reshape(batch, height // s, s, width // s, s * channels)
+    return blocks.swapaxes(2, 3).reshape(batch, height // s, width // s, -1)
+
+
+def to_space(x: Float[Array, "batch h w depth"], s: int) -> Float[Array, "batch height width c"]:
+    batch, h, w, _ = x.shape
+    return x.reshape(batch, h, w, s, -1).swapaxes(2, 3).reshape(batch, h * s, w * s, -1)
+
+
+def with_channel(x: Float[Array, "batch h w c"], value: Float[Array, " batch"]) -> Float[Array, "batch h w c+1"]:
+    return jnp.concatenate([x, jnp.broadcast_to(value[:, None, None, None], (*x.shape[:3], 1))], -1)
+
+
+class HypaNet(nnx.Module):
+    """A two-layer perceptron for each stage, held stacked so that a scan can walk through them."""
+
+    def __init__(self, stages: int, inputs: int, width: int, outputs: int, rngs: nnx.Rngs) -> None:
+        self.w1 = nnx.Param(jax.random.normal(rngs.params(), (stages, inputs, width)) / inputs**0.5)
+        self.b1 = nnx.Param(jnp.zeros((stages, 1, width)))
+        self.w2 = nnx.Param(0.1 * jax.random.normal(rngs.params(), (stages, width, outputs)) / width**0.5)
+        self.b2 = nnx.Param(jnp.zeros((stages, 1, outputs)))
+
+    def __call__(self, features: Float[Array, "batch inputs"]) -> Float[Array, "outputs stages batch"]:
+        hidden = jax.nn.sigmoid(jnp.matmul(features, self.w1[...], precision=HIGHEST) + self.b1[...])
+        return jnp.moveaxis(jnp.matmul(hidden, self.w2[...], precision=HIGHEST) + self.b2[...], -1, 0)
+
+
+def local_mean(x: Float[Array, "batch h w c"], radius: int = 1) -> Float[Array, "batch h w c"]:
+    (h, w), side = x.shape[1:3], 2 * radius + 1
+    padded = jnp.pad(x, ((0, 0), (radius, radius), (radius, radius), (0, 0)), "edge")
+    rows = sum((padded[:, i : i + h] for i in range(1, side)), padded[:, :h])
+    return sum((rows[:, :, j : j + w] for j in range(1, side)), rows[:, :, :w]) / side**2
+
+
+def repeat(low: Float[Array, "batch h w c"], s: int) -> Float[Array, "batch height width c"]:
+    return jnp.repeat(jnp.repeat(low, s, 1), s, 2)

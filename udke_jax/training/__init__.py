@@ -1,0 +1,1 @@
+"""Training from an ml-collections config."""

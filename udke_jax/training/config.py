@@ -1,0 +1,159 @@
+"""The training config: every field, its default, and the checks on it."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ml_collections import ConfigDict
+
+from udke_jax.data.sampler import FAMILIES
+from udke_jax.model.config import ModelConfig
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+
+# The weights that each value of `learn` trains, by the start of their names.
+LEARNERS = {
+    "all": ("",),
+    "first_kernel": ("net_k0/",),
+    "kernel": ("net_k/", "hypanet_k/"),
+    "image": ("net_x/", "hypanet_x/"),
+}
+
+
+def base_config() -> ConfigDict:
+    """The paper's x2 recipe without its 1-stage start, which `add_pretraining` supplies."""
+    model = dataclasses.asdict(ModelConfig())
+    del model["max_noise"]
+    return ConfigDict(
+        {
+            "seed": 0,
+            "init": "",  # A model to start from: a shipped name, an exported file or a workdir.
+            "model": model,
+            "data": {
+                "folders": "",  # Comma-separated, as are the next and camera.pools.
+                "tfds": "",  # NAME, NAME@SPLIT or NAME@SPLIT@FEATURE.
+                "tfds_dir": "",
+                "synthetic": 0,  # A number of generated pictures to add.
+                "cache": "",  # Where decoded photos are kept; inside the workdir, until the end, by default.
+                "validation": 16,  # Photos to hold back.
+                "candidates": 1,  # Each crop is the most detailed of this many.
+            },
+            "camera": {
+                "wrap": True,
+                "quantise": False,
+                "families": dict(FAMILIES),
+                "pools": "",
+                "pool_share": 1.0,  # Of kernels that come from the pools, if there are any.
+                "flip_pools": False,
+                "noise_levels": (0.0, 2.55, 7.65),
+                "any_noise_share": 0.0,  # Of examples with a level anywhere up to max_noise.
+                "max_noise": 16.0,
+                "jpeg_share": 0.0,
+                "grey_share": 0.0,
+            },
+            "train": {
+                "steps": 100_000,
+                "batch": 32,  # Over all devices and accumulation steps.
+                "accumulate": 1,
+                "patch": 128,  # HR pixels.
+                "window": 0,  # Compact only: the part of the patch that Net_X is trained on; 0 for all.
+                "learn": "all",  # Compact only: or "first_kernel", "kernel" or "image", with the rest frozen.
+                "loss": "l1",  # Or "l2".
+                "gamma": 10.0,
+                "optimiser": "adam",  # Or "muon".
+                "learning_rate": 1e-4,
+                "weight_decay": 0.0,
+                "warmup": 0,
+                "halve_every": 20_000,  # 0 for never.
+                "cooldown": 0.0,  # The final share of the steps, over which the rate falls linearly to 0.
+                "clip": 10.0,
+                "remat": False,
+            },
+            "pretrain": {},
+            "log_every": 100,
+            "save_every": 2_000,  # Validation runs at each save.
+            "max_minutes": 0.0,  # Save and stop after this long; 0 for no limit.
+            "patience": 20,  # Non-finite steps in a row that end the run.
+        }
+    )
+
+
+def add_pretraining(config: ConfigDict, name: str, steps: int, stages: int, **changes: Any) -> None:
+    """Add a phase to run before `config.train`, whose other settings it shares. Phases run in name order."""
+    config.pretrain[name] = ConfigDict({"steps": steps, "stages": stages, **changes})
+
+
+class Phase(NamedTuple):
+    name: str
+    start: int  # Steps taken by earlier phases.
+    model: ModelConfig
+    train: ConfigDict  # `config.train` with this phase's changes, and `stages`.
+
+    @property
+    def end(self) -> int:
+        return self.start + self.train.steps
+
+
+def model_config(config: ConfigDict) -> ModelConfig:
+    camera = config.camera
+    most = max(*camera.noise_levels, camera.max_noise if camera.any_noise_share else 0)
+    return ModelConfig.from_dict({**config.model.to_dict(), "max_noise": float(most)})
+
+
+def split_list(value: str) -> list[str]:
+    return [part.strip() for part in value.split(",") if part.strip()]
+
+
+def phases_of(config: ConfigDict, devices: int) -> list[Phase]:
+    """The checked phases in order, leaving out those with no steps."""
+    if faults := list(_faults(config)):
+        raise ValueError(faults[0])
+    model, phases, start = model_config(config), [], 0
+    for name, changes in [*config.pretrain.items(), ("train", {"stages": model.stages})]:
+        if unknown := set(changes.keys()) - {"stages", *config.train}:
+            raise ValueError(f"pretrain.{name} has unknown settings: {', '.join(sorted(unknown))}")
+        train = ConfigDict({**config.train, **changes})
+        if faults := list(_phase_faults(train, model, devices)):
+            raise ValueError(f"{'train' if name == 'train' else f'pretrain.{name}'}: {faults[0]}")
+        if train.steps:
+            phases.append(Phase(name, start, dataclasses.replace(model, stages=train.stages), train))
+            start += train.steps
+    return phases
+
+
+def _faults(config: ConfigDict) -> Iterator[str]:
+    camera = config.camera
+    for name in ("log_every", "save_every", "patience"):
+        if config[name] < 1:
+            yield f"{name} must be at least 1"
+    if min(config.train.steps, config.data.validation, config.data.candidates) < 1:
+        yield "train.steps, data.validation and data.candidates must each be at least 1"
+    for name in ("pool_share", "any_noise_share", "jpeg_share", "grey_share"):
+        if not 0 <= camera[name] <= 1:
+            yield f"camera.{name} must be from 0 to 1"
+    if min(camera.families.values()) < 0 or not sum(camera.families.values()):
+        yield "camera.families must be non-negative weights, not all 0"
+    if min(camera.noise_levels, default=-1) < 0:
+        yield "camera.noise_levels must hold at least one level, and none below 0"
+
+
+def _phase_faults(train: ConfigDict, model: ModelConfig, devices: int) -> Iterator[str]:
+    if train.accumulate < 1 or train.batch < 1 or train.batch % (devices * train.accumulate):
+        yield f"batch={train.batch} must be a positive multiple of {devices} devices times accumulate={train.accumulate}"
+    if train.patch < model.kernel_size + 2 * model.scale or not 0 <= train.window <= train.patch:
+        yield f"patch={train.patch} must be wider than the kernel, and window={train.window} no wider than the patch"
+    if model.variant != "compact" and (train.window or train.learn != "all"):
+        yield "window and learn are settings of the compact model alone"
+    if train.learn not in LEARNERS:
+        yield f"learn is {train.learn!r}; choose one of {', '.join(LEARNERS)}"
+    if train.loss not in ("l1", "l2"):
+        yield f"loss is {train.loss!r}; choose l1 or l2"
+    if train.optimiser not in ("adam", "muon"):
+        yield f"optimiser is {train.optimiser!r}; choose adam or muon"
+    if min(train.steps, train.warmup, train.halve_every, train.gamma, train.learning_rate) < 0:
+        yield "steps, warmup, halve_every, gamma and learning_rate cannot be negative"
+    if train.clip <= 0 or not 0 <= train.cooldown <= 1:
+        yield "clip must be positive, and cooldown from 0 to 1"

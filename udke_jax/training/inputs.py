@@ -1,0 +1,39 @@
+"""Gathering the photos and kernels that a config names."""
+
+from __future__ import annotations
+
+import zlib
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from udke_jax.data import sources
+from udke_jax.data.pipeline import Cached, cache_photos
+from udke_jax.data.pool import load_pool
+from udke_jax.data.synthetic import synthetic_photos
+from udke_jax.training.config import split_list
+
+if TYPE_CHECKING:
+    from ml_collections import ConfigDict
+
+    from udke_jax.data.pool import Kernel
+
+
+def gather_photos(data: ConfigDict, cache: Path, side: int) -> tuple[list[Cached], list[Cached]]:
+    """The training photos, and those held back for validation."""
+    folders = [sources.from_folder(Path(folder).expanduser()) for folder in split_list(data.folders)]
+    sets = [sources.from_tfds(spec, data.tfds_dir) for spec in split_list(data.tfds)]
+    real = list({photo.path: photo for photo in cache_photos(chain(*folders, *sets), cache, side)}.values())
+    if (folders or sets) and len(real) < 2:
+        raise ValueError(f"only {len(real)} photos are readable and at least {side} pixels wide; training needs 2")
+    made = cache_photos(synthetic_photos(data.synthetic, side + side // 4), cache, side)
+    if len(source := real or made) < 2:
+        raise ValueError("no training data: set --config.data.folders=DIR or --config.data.tfds=NAME")
+    # Ranking by a hash of the name spreads the choice over the sources and keeps it when photos are added.
+    ranked = sorted(source, key=lambda photo: zlib.crc32(ascii(photo.name).encode()))
+    held = ranked[: max(1, min(data.validation, len(source) // 4))]
+    return [photo for photo in real + made if photo not in held], held
+
+
+def gather_kernels(camera: ConfigDict, size: int) -> dict[str, Kernel]:
+    return load_pool([Path(path).expanduser() for path in split_list(camera.pools)], size, camera.flip_pools)

@@ -1,0 +1,78 @@
+"""Watching a run: what to log, and when to stop."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import threading
+import time
+import warnings
+from statistics import fmean
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from ml_collections import ConfigDict
+
+    from udke_jax.training.config import Phase
+
+FALL, FALLS = 3.0, 3  # Validation this many dB below the best, this many times in a row, is a collapse.
+
+
+class Watch:
+    def __init__(self, config: ConfigDict) -> None:
+        self.patience = config.patience
+        self.deadline = time.monotonic() + 60 * config.max_minutes if config.max_minutes else float("inf")
+        self.signal = 0
+        self.collapse = ""
+        self.falls = 0
+        self.agreed_to_stop = False
+        self.recent: list[dict[str, float]] = []
+        self.since = time.monotonic()
+
+    @contextlib.contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """SIGTERM and Ctrl-C ask for a save and a stop. A second Ctrl-C does not wait."""
+
+        def note(number: int, _: Any) -> None:
+            if self.signal and number == signal.SIGINT:
+                raise KeyboardInterrupt
+            self.signal = number
+
+        numbers = (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
+        previous = {number: signal.signal(number, note) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+    def wants_to_stop(self) -> bool:
+        return bool(self.signal or self.collapse) or time.monotonic() > self.deadline
+
+    def see_step(self, step: int, figures: dict[str, float]) -> None:
+        self.agreed_to_stop |= figures.pop("stop") > 0
+        self.recent.append(figures)
+        if figures["bad_steps"]:
+            warnings.warn(f"step {step}: skipped a non-finite update", stacklevel=2)
+        if figures["bad_steps"] >= self.patience:
+            self.collapse, self.agreed_to_stop = f"{self.patience} updates in a row were non-finite", True
+
+    def see_validation(self, score: float, best: float) -> None:
+        self.falls = self.falls + 1 if score < best - FALL else 0
+        if self.falls >= FALLS:
+            self.collapse = f"validation stayed over {FALL:g} dB below its best of {best:.2f} dB"
+
+    def summary(self, phase: Phase) -> dict[str, Any]:
+        """Means over the steps since the last summary."""
+        rows, self.recent = self.recent, []
+        elapsed, self.since = time.monotonic() - self.since, time.monotonic()
+        good = [row for row in rows if not row.pop("bad_steps")]
+        return {
+            "phase": phase.name,
+            **{key: fmean(row[key] for row in good) for key in (good[0] if good else ())},
+            "skipped": len(rows) - len(good),
+            "clipped": sum(row["gradient_norm"] > phase.train.clip for row in good),
+            "patches_per_second": len(rows) * phase.train.batch / elapsed,
+        }
