@@ -78,3 +78,12 @@ def test_no_array_forward_or_backward_is_near_the_patch_matrix_in_size(name):
     shapes = [jax.ShapeDtypeStruct(s, jnp.float32) for s in ((516, 1026, 3), (1032, 2052, 3), (11, 11), ())]
     jaxpr = jax.make_jaxpr(jax.grad(scalar(SOLVERS[name]), (0, 1, 2, 3)))(*shapes).jaxpr
     assert max(v.aval.size for e in reference.equations(jaxpr) for v in e.outvars) < 1.5 * shapes[1].size
+
+
+def test_no_lapack_call_is_batched_on_a_cpu():
+    """Batched calls deadlock when they fill XLA's thread pool."""
+    stacked = [np.stack([part] * 5) for part in arguments(0)]
+    text = jax.jit(jax.grad(scalar(udke.solve_k), (0, 1, 2, 3))).lower(*stacked).as_text()
+    calls = [line for line in text.splitlines() if "custom_call @lapack" in line]
+    assert calls
+    assert all("(tensor<49x49xf32>" in call for call in calls)

@@ -94,7 +94,7 @@ def _key(path: Path) -> str:
 
 
 def _extras(output: Path, args: argparse.Namespace, count: int) -> dict[str, Path]:
-    extras = {}
+    extras: dict[str, Path] = {}
     for kind, flag, suffixes in (("kernel", args.save_kernel, (".npy", ".png")), ("compare", args.compare, (".png",))):
         if flag and count > 1:
             raise ValueError(f"{flag} names one file, but there are several inputs; leave the name out")

@@ -31,11 +31,12 @@ def load_config(name: str, overrides: Sequence[str] = ()) -> ConfigDict:
     from absl import flags
     from ml_collections import config_flags
 
+    name, colon, argument = name.partition(":")  # What follows a colon goes to get_config.
     path = Path(name) if Path(name).is_file() else CONFIGS / f"{name.removeprefix('configs/').removesuffix('.py')}.py"
     if not path.is_file():
         shipped = ", ".join(sorted(file.stem for file in CONFIGS.glob("*.py")))
         raise FileNotFoundError(f"no config {name}: it is neither a file nor one of {shipped}")
-    values, argv = flags.FlagValues(), ["train", f"--config={path}", *overrides]
+    values, argv = flags.FlagValues(), ["train", f"--config={path}{colon}{argument}", *overrides]
     config_flags.DEFINE_config_file("config", flag_values=values, sys_argv=argv, lock_config=True)
     try:
         if unparsed := values(argv)[1:]:

@@ -43,9 +43,9 @@ def compress(
     planes = jnp.einsum("hwc,dc->dhw", 255 * padded - 128, YCBCR, precision=HIGHEST)
     luma, chroma = planes[:1], planes[1:]
     small = chroma.reshape(2, chroma.shape[1] // 2, 2, -1, 2).mean((2, 4))
-    coarse = jax.image.resize(_quantise(small, CHROMA_STEPS * compression), chroma.shape, "linear")
-    chroma = jnp.where(subsample, coarse, _quantise(chroma, CHROMA_STEPS * compression))
-    planes = jnp.round(jnp.concatenate([_quantise(luma, LUMA_STEPS * compression), chroma]))
+    coarse = jax.image.resize(_quantise(small, compression * CHROMA_STEPS), chroma.shape, "linear")
+    chroma = jnp.where(subsample, coarse, _quantise(chroma, compression * CHROMA_STEPS))
+    planes = jnp.round(jnp.concatenate([_quantise(luma, compression * LUMA_STEPS), chroma]))
     return (jnp.einsum("dhw,cd->hwc", planes, np.linalg.inv(YCBCR), precision=HIGHEST)[:h, :w] + 128) / 255
 
 

@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from PIL import Image
 
 from udke_jax.data.sources import Photo, tensorflow
 from udke_jax.io.atomic import npy_bytes, write_bytes
@@ -61,7 +62,7 @@ def cache_photos(photos: Iterable[Photo], folder: Path, smallest: int) -> list[C
 
 
 def batches(
-    photos: Sequence[Cached], side: int, seed: int, steps: range, members: range, candidates: int = 1
+    photos: Sequence[Cached], side: int, seed: int, steps: range, members: range, candidates: int = 1, shrink_share: float = 0
 ) -> Iterator[UInt8[np.ndarray, "members side side 3"]]:
     """This host's `members` of each step's batch. A crop depends on the seed, step and member alone."""
     tf = tensorflow()
@@ -72,14 +73,17 @@ def batches(
 
     def crop(rng: np.random.Generator) -> UInt8[np.ndarray, "side side 3"]:
         photo = pixels(int(rng.integers(len(photos))))
-        top, left = rng.integers(np.array(photo.shape[:2]) - side + 1)
-        return photo[top : top + side, left : left + side]
+        span = min(round(side * rng.uniform(1.2, 1.7)), *photo.shape[:2]) if rng.uniform() < shrink_share else side
+        top, left = rng.integers(np.array(photo.shape[:2]) - span + 1)
+        return photo[top : top + span, left : left + span]
 
     def example(step: int, member: int) -> UInt8[np.ndarray, "side side 3"]:
         rng = np.random.default_rng([seed, step, member])
         crops = [crop(rng) for _ in range(candidates)]
-        best = max(crops, key=lambda c: np.abs(np.diff(c[::4, ::4, 1].astype(np.int16))).sum())
-        turned = np.rot90(best, rng.integers(4))
+        best = max(crops, key=lambda c: np.abs(np.diff(c[::4, ::4, 1].astype(np.int16))).mean())
+        if len(best) > side:  # Shrinking evens out the photos' own blur, which a model would learn as the kernel's.
+            best = np.asarray(Image.fromarray(best).resize((side, side), Image.Resampling.LANCZOS))
+        turned = np.rot90(best, int(rng.integers(4)))
         return turned[::-1] if rng.integers(2) else turned
 
     def batch(step: np.int64) -> UInt8[np.ndarray, "members side side 3"]:

@@ -68,8 +68,11 @@ def load_pool(paths: Iterable[Path], size: int | None = None, flip: bool = False
             whole = centre(normalise(stored[::-1, ::-1] if flip else stored, f"the kernel {name}"))
             fitted = resize_support(whole, size or len(whole))
             losses[name] = 1 - np.abs(fitted).sum() / np.abs(whole).sum()
-            if losses[name] > 0.001:  # Cropping moves the centroid.
-                fitted = resize_support(centre(normalise(fitted, f"the cropped kernel {name}")), len(fitted))
+            for _ in range(20):  # Cropping moves the centroid.
+                fitted = normalise(fitted, f"the cropped kernel {name}")
+                if np.abs(centroid(fitted)).max() < 0.02:
+                    break
+                fitted = resize_support(centre(fitted), len(fitted))
             pool[name] = fitted / fitted.sum()
     if cut := [name for name, lost in losses.items() if lost > 0.01]:
         worst = max(cut, key=losses.__getitem__)

@@ -92,7 +92,7 @@ def _mottle(draw: Draws, size: int, scale: int) -> Float[Array, "k k"]:
     """Multiplicative noise of up to 25%, with a grain of about half an LR pixel."""
     distance = np.subtract.outer(np.arange(size), np.arange(size))
     smooth = np.exp(-0.5 * (distance / (0.35 * scale)) ** 2)
-    smooth = jnp.asarray(smooth / np.linalg.norm(smooth, axis=1, keepdims=True), jnp.float32)
+    smooth = (smooth / np.linalg.norm(smooth, axis=1, keepdims=True)).astype(np.float32)
     field = jnp.einsum("iu,uv,jv->ij", smooth, draw.normal((size, size)), smooth, precision=HIGHEST)
     return jnp.exp(draw.uniform(0, 0.25) * field)
 

@@ -39,7 +39,7 @@ def from_folder(folder: Path) -> list[Photo]:
 
 def tensorflow() -> Any:
     """TensorFlow, kept off the accelerators: it would reserve the memory that JAX needs."""
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # Unused here, and announced at length when it is on.
     tf = require("tensorflow", "train")
     for kind in ("GPU", "TPU"):

@@ -72,13 +72,13 @@ def as_kernel(kernel: ArrayLike) -> Float[Array, "*batch k k"]:
     return array
 
 
-def as_alpha(alpha: ArrayLike) -> Float[Array, "*batch"]:
-    # A traced value cannot be inspected; the solvers treat a negative one as zero.
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(alpha)):
-        values = np.asarray(alpha)
+def as_non_negative(name: str, value: ArrayLike) -> Float[Array, "*batch"]:
+    # A traced value cannot be inspected; the solvers treat a negative alpha as zero.
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        values = np.asarray(value)
         if np.iscomplexobj(values) or not np.all(np.isfinite(values) & (values >= 0)):
-            raise ValueError(f"alpha is a penalty weight and must be finite and at least 0, not {alpha}")
-    return jnp.asarray(alpha)
+            raise ValueError(f"{name} must be finite and at least 0, not {value}")
+    return jnp.asarray(value)
 
 
 def check_batches(**shapes: tuple[int, ...]) -> None:

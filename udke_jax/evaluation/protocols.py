@@ -24,7 +24,6 @@ class Protocol:
     border: str  # "wrap", "reflect", or "trim": reflect, then cut off all that the border touched.
     grid: int  # LR pixel i lies at scale * i + grid * (scale - 1) / 2.
     shrink: bool = False  # MATLAB's bicubic in place of decimation.
-    headline: str = "rgb"  # The colour space that tables lead with.
     crop: bool = False  # Leave `scale` pixels on each side out of the scores.
     ssim_window: str = "uniform"
     kernel_psnr: str = "float"  # Or "8-bit", or "none".
@@ -38,10 +37,10 @@ PROTOCOLS = {
     for protocol in (
         Protocol("camera", "pool", "trim", 0),
         Protocol("paper", "pool", "wrap", 0, kernel_psnr="8-bit"),
-        Protocol("fkp", "anisotropic", "wrap", -1, False, "y", True, "gaussian"),
-        Protocol("fkp-isotropic", "isotropic", "wrap", -1, False, "y", True, "gaussian"),
-        Protocol("gaussian8", "gaussian8", "reflect", 1, True, "y", True, "gaussian", "none"),
-        Protocol("bicubic", "none", "reflect", 1, True, kernel_psnr="none"),
+        Protocol("fkp", "anisotropic", "wrap", -1, crop=True, ssim_window="gaussian"),
+        Protocol("fkp-isotropic", "isotropic", "wrap", -1, crop=True, ssim_window="gaussian"),
+        Protocol("gaussian8", "gaussian8", "reflect", 1, shrink=True, crop=True, ssim_window="gaussian", kernel_psnr="none"),
+        Protocol("bicubic", "none", "reflect", 1, shrink=True, kernel_psnr="none"),
     )
 }
 PAIRS = Protocol("pairs", "none", "reflect", 1)  # Ready-made pairs, which are only scored.

@@ -83,14 +83,18 @@ class Restorer:
         offset: tuple[float, float] = (0, 0),
         strength: float = 1,
         every_stage: bool = False,
+        known: bool = False,
         progress: Callable[[float], object] | None = None,
     ) -> Float[np.ndarray, "stages height width c"]:
-        """The last stage's image, or every stage's, in [0, 1] and moved down and right by `offset` HR pixels."""
+        """The last stage's image, or every stage's, in [0, 1] and moved down and right by `offset` HR pixels.
+
+        `known` says that the kernels are the true blur, not estimates.
+        """
         scale, (h, w, channels) = self.model.config.scale, self.shape
         out = np.empty((len(kernels) if every_stage else 1, h * scale, w * scale, channels), np.float32)
         pieces = list(product(*self.spans))
         for piece in pieces:
-            seen = self._observe(tiles.cut(self.padded, *piece)[None])
+            seen = self._observe(tiles.cut(self.padded, *piece)[None], known)
             images = _finite(np.asarray(_images(self.model, seen, kernels[:, None], every_stage)))
             images = images.mean(-1, keepdims=True) if channels == 1 else images
             if strength != 1:
@@ -102,14 +106,10 @@ class Restorer:
                 progress(1 / len(pieces))
         return out
 
-    def _observe(self, crops: Float[np.ndarray, "crops h w c"]) -> Observation:
-        fields = (
-            np.broadcast_to(crops, (*crops.shape[:3], 3)),
-            [self.noise] * len(crops),
-            [self.compression] * len(crops),
-        )
-        y, noise, compression = jax.device_put([np.asarray(field, np.float32) for field in fields])
-        return Observation(y, noise, compression, pooled=len(crops) > 1)
+    def _observe(self, crops: Float[np.ndarray, "crops h w c"], known: bool = False) -> Observation:
+        y = np.broadcast_to(crops, (*crops.shape[:3], 3)).astype(np.float32)
+        noise, compression, exact = (np.full(len(y), v, np.float32) for v in (self.noise, self.compression, known))
+        return jax.device_put(Observation(y, noise, compression, exact, pooled=len(y) > 1))
 
 
 @jax.jit

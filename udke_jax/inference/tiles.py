@@ -12,12 +12,12 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 TILE = 256  # LR pixels.
-HALO = 20  # LR pixels at a tile's inner edge that are computed and thrown away.
+HALO = 16  # LR pixels at a tile's inner edge that are computed and thrown away.
 SMALLEST = 64
 STEP = 8  # Tiles start on multiples of this, so that the U-Nets' strides see the same grid in each.
-_SIDES = (48, 80, 128, 176, 256, 384, 512)
+_SIDES = (48, 80, 128, 160, 256, 384, 512)
 _VIEW_SIDES = (12, 24, 48, 64, 96)
-_VIEW_COUNTS = (4, 8, 16)
+_VIEW_COUNTS = (2, 4, 6, 10, 16)
 
 
 class Span(NamedTuple):

@@ -91,7 +91,7 @@ def upscale(
         centred = pool.centre(given)
         kernels = restorer.constant(centred)
         blur, offset = (centred, grid) if align == "center" else (given, pool.centroid(given))
-    out = restorer.restore(kernels, tuple(offset), strength, progress=progress)[0]
+    out = restorer.restore(kernels, tuple(offset), strength, known=kernel is not None, progress=progress)[0]
     out /= gain
     if alpha is not None:
         out = np.concatenate([out, enlarge(alpha, scale, grid[0])], -1)

@@ -9,5 +9,5 @@ def require(module: str, extra: str) -> Any:
         return import_module(module)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
-            f"this needs {error.name or module}, from udke-jax[{extra}]; in the repository, run: pip install '.[{extra}]'"
+            f"this needs {error.name or module}, from udke-jax[{extra}]; in a checkout, run: pip install '.[{extra}]'"
         ) from error

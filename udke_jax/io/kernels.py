@@ -31,7 +31,7 @@ def read_kernels(path: Path) -> dict[str, Float[np.ndarray, "rows columns"]]:
         files = {path.name: path}
     else:
         raise FileNotFoundError(f"{path}: no such kernel file or folder")
-    kernels = {}
+    kernels: dict[str, np.ndarray] = {}
     for name, file in files.items():
         found = _read_file(file)
         kernels |= {name if len(found) == 1 else f"{name}[{i}]": kernel for i, kernel in enumerate(found)}

@@ -10,8 +10,8 @@ from jax import lax
 
 from udke_jax.degradation.resample import bicubic
 from udke_jax.model import border, evidence
-from udke_jax.model.compact_kernel import FirstKernel, NetK
 from udke_jax.model.compact_image import NetX
+from udke_jax.model.compact_kernel import FirstKernel, NetK
 from udke_jax.model.layers import HypaNet, local_mean, repeat
 from udke_jax.model.unroll import Hypers, Model, Observation
 
@@ -44,7 +44,9 @@ class Compact(Model):
         wiener = (0.5 + seen.noise**2 + 30 * seen.compression) / (200 * self.config.scale**2)
         # The first stage starts from an interpolation and the others from Net_X's work, so the priors are told.
         later = (np.arange(self.config.stages) > 0)[:, None].astype(np.float32)
-        return Hypers(0.1 * jnp.exp(alpha_k), beta_k + 8 * later - 4, wiener * jnp.exp(alpha_x), 3 * beta_x + later)
+        # A known kernel lets Solve_X fit more tightly, and Net_X trust it more.
+        alpha_x, beta_x = alpha_x - 0.5 * seen.known, 3 * beta_x + later + 1.5 * seen.known
+        return Hypers(0.1 * jnp.exp(alpha_k), beta_k + 8 * later - 4, wiener * jnp.exp(alpha_x), beta_x)
 
     def first_image(self, seen: Observation) -> Image:
         return bicubic(border.extend(seen.y), self.config.scale)

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 from flax import nnx
+from jax import lax
 
 from udke_jax.model.conv import Conv, conv3x3
-from udke_jax.model.layers import small, to_depth, to_space
+from udke_jax.model.layers import local_mean, small, to_depth, to_space
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -76,7 +77,8 @@ class NetX(nnx.Module):
         s, width = self.scale, self.head.shape[-1]
         context = jax.nn.gelu(self.context(features))
         head = jnp.concatenate([self.head[...].reshape(3, 3, -1, width) * (4 / s**2), self.head_low[...]], 2)
-        v = conv3x3(jnp.concatenate([to_depth(high, s), low], -1).astype(self.dtype), head.astype(self.dtype))
+        deep = to_depth(high, s)
+        v = conv3x3(jnp.concatenate([deep, low], -1).astype(self.dtype), head.astype(self.dtype))
         skips = []
         for level, block in enumerate(self.encoder):
             if level:
@@ -89,4 +91,7 @@ class NetX(nnx.Module):
             v = skip + to_space(up(v), 2)[:, : skip.shape[1], : skip.shape[2]]
             for unit in block:
                 v = unit(v, context)
-        return to_space(conv3x3(v, self.tail[...].reshape(3, 3, width, -1).astype(self.dtype)).astype(jnp.float32), s)
+        update = conv3x3(v, self.tail[...].reshape(3, 3, width, -1).astype(self.dtype)).astype(jnp.float32)
+        # Where the picture is perfectly flat there is nothing to restore, and the biases must not tint it.
+        activity = lax.stop_gradient(local_mean(jnp.einsum("bhwc,bhwc->bhw", deep, deep)[..., None])) / deep.shape[-1]
+        return to_space(update * (activity / (activity + 1e-6)), s)

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
 
+GAINS = (0.25, 1.5)  # Bring the first and the later steps near unit variance.
+
+
 class KernelHead(nnx.Module):
     """A residual perceptron that ends in one logit for each tap of the kernel."""
 
@@ -48,10 +51,35 @@ class FirstKernel(nnx.Module):
 
 
 class NetK(nnx.Module):
-    """Turns the steps that Solve_K took into a change of the kernel's logits, so the kernel stays a distribution."""
+    """Turns the steps that Solve_K took into a change of the kernel's logits, so the kernel stays a distribution.
+
+    It is averaged over the eight flips and turns, which are symmetries of the problem.
+    """
 
     def __init__(self, size: int, width: int, rngs: nnx.Rngs) -> None:
+        self.taps = nnx.Param(jax.random.normal(rngs.params(), (2 * SOLVES + 1, size, size, width)) / 32)
         self.head = KernelHead(CONDITIONS + 1, width, size, rngs)
 
-    def __call__(self, solved, previous, conditions, beta):
-        return previous
+    def __call__(
+        self,
+        solved: Float[Array, "batch solves k k"],
+        previous: Float[Array, "batch k k"],
+        conditions: Float[Array, "batch n"],
+        beta: Float[Array, " batch"],
+    ) -> Float[Array, "batch k k"]:
+        area = previous.shape[-1] ** 2
+        steps = solved - previous[:, None]
+        # The first solve's step, and how the others differ from it.
+        steps = area * jnp.concatenate([steps[:, :1], 2 * (steps[:, 1:] - steps[:, :1])], 1)
+        # A step from an interpolation is large, and one from Net_X's image is small; beta says which it is.
+        late = jax.nn.sigmoid(beta)[:, None, None, None]
+        shape = jnp.sqrt(area * previous[:, None] + 0.01) - 0.7
+        planes = jnp.concatenate(
+            [(1 - late) * jnp.arcsinh(GAINS[0] * steps), late * jnp.arcsinh(GAINS[1] * steps), shape / 2], 1
+        )
+        turned = jnp.concatenate([jnp.rot90(p, n, (2, 3)) for p in (planes, planes[:, :, ::-1]) for n in range(4)])
+        features = jnp.tile(jnp.concatenate([conditions, 2 * late[:, 0, 0] - 1], -1), (8, 1))
+        changes = self.head(features / 2, jnp.tensordot(turned, self.taps[...], 3) * (121 / area))
+        back = [jnp.rot90(change, -n, (1, 2)) for n, change in enumerate(jnp.split(changes, 8))]
+        change = (sum(back[1:4], back[0]) + sum(back[5:], back[4])[:, ::-1]) / 8
+        return jax.nn.softmax(jnp.log(previous + 0.001 / area) + change, (1, 2))

@@ -64,13 +64,28 @@ def edge_statistics(seen: Observation) -> Float[Array, "batch statistics"]:
 def weighted_solves(
     seen: Observation, sharp: Image, kernel: Kernel, alpha: Weight, scale: int
 ) -> Float[Array, "batch solves k k"]:
-    """Solve_K on gradients, once for each of several weightings of the picture."""
+    """Solve_K on high-passed pictures, once for each of several weightings of the pixels.
+
+    A wrong kernel shows most at strong, isolated edges, and a soft scene shows everywhere. The differences
+    between the solves let Net_K tell the two apart.
+    """
     y, x = _grey(seen.y) / _contrast(seen), _grey(sharp) / _contrast(seen)
-    misfit, slopes = _gradients(y - degrade(x, kernel, scale)), scale * _gradients(x)
-    weights = jnp.stack([jnp.ones_like(y)] * SOLVES, 1) * _window(seen, 5)
-    guides = slopes[:, None] * jax.vmap(repeat, (1, None), 1)(weights, scale)
-    energy = (guides**2).sum((2, 3, 4)) / 4 + 1e-3
-    return kernel[:, None] + solve_k(misfit[:, None] * weights, guides, 0 * kernel[0], alpha[:, None] * energy, scale)
+    residual, slopes = y - degrade(x, kernel, scale), scale * _gradients(x)
+    steep = _energy(slopes)
+    power, size = (local_mean(local_mean(v, scale // 2)[:, ::scale, ::scale], 2) for v in (steep, jnp.sqrt(steep)))
+    strong, isolated = jnp.sqrt(local_mean(_energy(_gradients(y)))), (power / (size**2 + 0.2)) ** 2
+    ridges = slopes * steep / (steep + 3 * local_mean(steep, scale + 1) + 1)
+    coarse = [jnp.pad(v - local_mean(v, r), ((0, 0),) * 3 + ((0, 1),)) for v, r in ((x, 2 * scale), (residual, 2))]
+
+    weights = jnp.stack([jnp.ones_like(y), strong, isolated, jnp.ones_like(y)], 1) * _window(seen, 5)
+    guides = jnp.stack([slopes, slopes, ridges, coarse[0]], 1) * jax.vmap(repeat, (1, None), 1)(weights, scale)
+    misfits = jnp.stack([_gradients(residual)] * 3 + [coarse[1]], 1) * weights
+    if seen.pooled:  # Solve_K sums over channels, so the crops become channels of one picture.
+        guides, misfits = (jnp.moveaxis(v, 0, -2).reshape(1, *v.shape[1:4], -1) for v in (guides, misfits))
+        alpha = alpha[:1]
+    # The problem is linear, so solving for the misfit from a zero kernel gives the step from the current one.
+    energy = (guides**2).reshape(*guides.shape[:2], -1).sum(-1) / 4 + 1e-3
+    return kernel[:, None] + solve_k(misfits, guides, jnp.zeros_like(kernel[0]), alpha[:, None] * energy, scale)
 
 
 def _grey(image: Image) -> Plane:

@@ -29,6 +29,7 @@ class Observation:
     y: Float[Array, "batch h w 3"]
     noise: Weight  # In 8-bit grey levels.
     compression: Weight  # The multiplier of JPEG's tables, or 0.
+    known: Weight  # 1 where the kernel that the stages are given is the true one, and 0 for an estimate.
     pooled: bool = dataclasses.field(default=False, metadata={"static": True})  # The batch is crops of one picture.
 
 
@@ -97,6 +98,7 @@ class Model(nnx.Module):
             raise ValueError(f"y has shape {y.shape}, but a model takes (batch, h, w, 3); see `upscale` for one image")
         if np.shape(noise) not in ((), (1,), y.shape[:1]):
             raise ValueError(f"noise has shape {np.shape(noise)}; give one level, or one for each of {len(y)} images")
+        checks.as_non_negative("noise", noise)
         trace = _unroll(self.at_scale(scale), observe(y, noise))
         return trace.images, trace.kernels
 
@@ -137,7 +139,7 @@ class Model(nnx.Module):
 _unroll = jax.jit(unroll)
 
 
-def observe(y: ArrayLike, noise: ArrayLike, compression: ArrayLike = 0.0) -> Observation:
+def observe(y: ArrayLike, noise: ArrayLike, compression: ArrayLike = 0.0, known: ArrayLike = 0.0) -> Observation:
     y = jnp.asarray(y, jnp.float32)
-    noise, compression = (jnp.broadcast_to(jnp.asarray(v, jnp.float32), y.shape[:1]) for v in (noise, compression))
-    return Observation(y, noise, compression)
+    noise, compression, known = (jnp.broadcast_to(jnp.asarray(v, jnp.float32), y.shape[:1]) for v in (noise, compression, known))
+    return Observation(y, noise, compression, known)

@@ -58,7 +58,7 @@ def check_shapes(found: Mapping[str, Any], expected: Mapping[str, tuple[int, ...
 def assemble(config: ModelConfig, weights: Mapping[str, Any]) -> Model:
     graph, shapes = _skeleton(config)
     check_shapes(weights, shapes)
-    flat = {
+    flat: dict[Any, Any] = {
         tuple(int(part) if part.isdigit() else part for part in name.split("/")): nnx.Param(jnp.asarray(value))
         for name, value in weights.items()
     }

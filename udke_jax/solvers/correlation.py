@@ -6,6 +6,7 @@ The planes come in groups, which saves copying them into one array. Each method 
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import TYPE_CHECKING
 
 import jax
@@ -64,7 +65,7 @@ def by_fft(groups: Sequence[Planes], reach: int) -> Table:
         if channels > 8:
             products = jnp.einsum("pcg,qcg->pqg", left, right, precision=HIGHEST)
         else:  # Written out, this fuses into one pass.
-            products = sum(left[:, None, c] * right[:, c] for c in range(2 * channels))
+            products = reduce(jnp.add, (left[:, None, c] * right[:, c] for c in range(2 * channels)))
         return jnp.matmul(products, basis, precision=HIGHEST)
 
     spectra = [jnp.moveaxis(phases.spectrum(planes), 2, 0) for planes in groups]

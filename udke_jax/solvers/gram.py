@@ -16,6 +16,8 @@ from udke_jax.degradation.phases import HIGHEST
 from udke_jax.solvers.correlation import METHODS
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from jaxtyping import Array, ArrayLike, Float, Int
 
     Equations = tuple[Float[Array, "*batch n n"], Float[Array, "*batch n"]]
@@ -100,12 +102,17 @@ def _wrapped_windows(
             (bands.swapaxes(1, 2), y[chosen]) if axis == 0 else (bands.swapaxes(0, 1), y[:, chosen].swapaxes(0, 1))
         )
         windows = (scale * along[:, None] + taps) % x.shape[1 - axis]
-        line = jax.checkpoint(partial(_line, windows=windows, along=along, axis=axis))
-        total += line(bands[0], values[0])  # Outside the scan, so that under shard_map the sum varies as x does.
-        total, _ = lax.scan(
-            lambda so_far, pair, line=line: (so_far + line(*pair), None), total, (bands[1:], values[1:])
-        )
+        total += _sum_lines(jax.checkpoint(partial(_line, windows=windows, along=along, axis=axis)), bands, values)
     return total
+
+
+def _sum_lines(
+    line: Callable[[Array, Array], Array],
+    bands: Float[Array, "lines length k c"],
+    values: Float[Array, "lines pixels c"],
+) -> Float[Array, "n+1 n+1"]:
+    first = line(bands[0], values[0])  # Not zeros: under shard_map the sum must vary across devices as x does.
+    return lax.scan(lambda total, pair: (total + line(*pair), None), first, (bands[1:], values[1:]))[0]
 
 
 def _line(

@@ -13,6 +13,7 @@ from jax.scipy.linalg import cho_solve
 from udke_jax.degradation import checks
 from udke_jax.degradation.phases import HIGHEST
 from udke_jax.solvers.gram import normal_equations
+from udke_jax.solvers.lapack import in_turn_on_cpu
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float
@@ -50,7 +51,11 @@ def solve_k(
     True
     """
     scale = checks.as_scale(scale)
-    (y, x), kernel, alpha = checks.as_pair(y, x, scale), checks.as_kernel(kernel), checks.as_alpha(alpha)
+    (y, x), kernel, alpha = (
+        checks.as_pair(y, x, scale),
+        checks.as_kernel(kernel),
+        checks.as_non_negative("alpha", alpha),
+    )
     checks.check_batches(y=y.shape[:-3], x=x.shape[:-3], kernel=kernel.shape[:-2], alpha=alpha.shape)
     dtype = checks.working_dtype(y, x, kernel)
     gram, rhs = normal_equations(y.astype(dtype), x.astype(dtype), kernel.shape[-1], scale, method, boundary)
@@ -69,12 +74,18 @@ def _solve(
     step = lax.custom_linear_solve(
         lambda v: jnp.matmul(matrix, v, precision=HIGHEST),
         rhs - jnp.matmul(gram, kernel.ravel(), precision=HIGHEST),
-        lambda _, v: cho_solve((factor, True), v),
+        lambda _, v: _substitute(factor, v),
         symmetric=True,
     )
     return kernel + step.reshape(kernel.shape)
 
 
+@in_turn_on_cpu
+def _substitute(factor: Float[Array, "n n"], v: Float[Array, " n"]) -> Float[Array, " n"]:
+    return cho_solve((factor, True), v)
+
+
+@in_turn_on_cpu
 def _factorise(gram: Float[Array, "n n"], alpha: Float[Array, ""]) -> Attempt:
     """Alpha, or the least weight above it that rounding leaves positive definite, and its Cholesky factor."""
     eye, trace = jnp.eye(len(gram), dtype=gram.dtype), jnp.abs(jnp.diagonal(gram)).sum()

@@ -40,6 +40,7 @@ def base_config() -> ConfigDict:
                 "cache": "",  # Where decoded photos are kept; inside the workdir, until the end, by default.
                 "validation": 16,  # Photos to hold back.
                 "candidates": 1,  # Each crop is the most detailed of this many.
+                "shrink_share": 0.0,  # Of crops that are cut 1.2 to 1.7 times larger and shrunk.
             },
             "camera": {
                 "wrap": True,
@@ -142,7 +143,7 @@ def _faults(config: ConfigDict) -> Iterator[str]:
 
 def _phase_faults(train: ConfigDict, model: ModelConfig, devices: int) -> Iterator[str]:
     if train.accumulate < 1 or train.batch < 1 or train.batch % (devices * train.accumulate):
-        yield f"batch={train.batch} must be a positive multiple of {devices} devices times accumulate={train.accumulate}"
+        yield f"batch={train.batch} must be a multiple of {devices} devices times accumulate={train.accumulate}"
     if train.patch < model.kernel_size + 2 * model.scale or not 0 <= train.window <= train.patch:
         yield f"patch={train.patch} must be wider than the kernel, and window={train.window} no wider than the patch"
     if model.variant != "compact" and (train.window or train.learn != "all"):

@@ -76,11 +76,12 @@ class Run:
         cache = Path(config.data.cache).expanduser() if config.data.cache else folder / "cache"
         self.photos, held = inputs.gather_photos(config.data, cache, max(crop_side(p, config.camera) for p in phases))
         _say(
-            f"{len(self.photos)} training photos, {len(held)} held back; {jax.device_count()} {jax.default_backend()} devices"
+            f"{len(self.photos)} training photos, {len(held)} held back; "
+            f"{jax.default_backend()} devices: {jax.device_count()}"
         )
         if jax.process_count() > 1:
             multihost_utils.assert_equal(
-                np.int32([len(self.photos), step]), "hosts must share their photos and workdir"
+                np.array([len(self.photos), step]), "hosts must share their photos and workdir"
             )
         if self.leader:
             if not step:  # Left by a start that never saved, perhaps under another config.
@@ -111,7 +112,7 @@ class Run:
         members = range(jax.process_index() * share, (jax.process_index() + 1) * share)
         steps = range(phase.start + done + 1, phase.end + 1)
         crops = batches(
-            self.photos, crop_side(phase, config.camera), config.seed, steps, members, config.data.candidates
+            self.photos, crop_side(phase, config.camera), config.seed, steps, members, config.data.candidates, config.data.shrink_share
         )
         pending: list[tuple[int, Any]] = []
 
@@ -124,7 +125,9 @@ class Run:
             desc=phase.name, initial=steps.start - 1, total=self.total, disable=not self.leader, mininterval=1
         ) as bar:
             for step, pixels in zip(steps, crops, strict=True):
-                batch = place(Batch(pixels, np.int32(members), np.full(share, watch.wants_to_stop())), self.mesh, SPLIT)
+                batch = place(
+                    Batch(pixels, np.array(members, np.int32), np.full(share, watch.wants_to_stop())), self.mesh, SPLIT
+                )
                 rate = learning_rate(phase.train, done)
                 state, figures = step_fn(state, batch, self.pool, np.int32(step), np.float32(rate))
                 done += 1

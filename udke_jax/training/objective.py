@@ -44,10 +44,10 @@ def objective(
         images, truth = trace.images, batch.x
         if train.window or train.learn == "image":
             estimates = None if train.learn == "image" else lax.stop_gradient(trace.kernels).swapaxes(0, 1)
-            truth, y, given = jax.vmap(partial(rehearse, window=train.window or train.patch, stages=train.stages))(
+            truth, y, given, known = jax.vmap(partial(rehearse, window=train.window or train.patch, stages=train.stages))(
                 keys, batch, estimates
             )
-            images = unroll(model, observe(y, batch.noise, batch.compression), given.swapaxes(0, 1), train.remat).images
+            images = unroll(model, observe(y, batch.noise, batch.compression, known), given.swapaxes(0, 1), train.remat).images
         figures["image_loss"] = (weights * _image_loss(images - truth, train.loss)).sum()
         figures |= {f"psnr_stage_{t + 1}": value for t, value in enumerate(_psnr(images - truth))}
     return figures.get("image_loss", 0) + train.gamma * figures.get("kernel_loss", 0), figures

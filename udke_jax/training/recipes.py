@@ -16,35 +16,24 @@ def paper(scale: int) -> ConfigDict:
 
 
 def compact(scale: int) -> ConfigDict:
+    """The compact model, and the settings of its last phase, in which all parts learn together."""
     config = base_config()
-    config.model.update(
-        variant="compact",
-        scale=scale,
-        kernel_size=default_size(scale),
-        stages=2,
-        widths=(64, 96),
-        units=1,
-        kernel_width=192,
-        hyper_width=16,
-    )
-    config.data.update(candidates=2, synthetic=24)
-    config.camera.update(
-        wrap=False,
-        quantise=True,
-        noise_levels=(0.0, 0.0, 2.55, 2.55, 7.65),
-        any_noise_share=0.25,
-        jpeg_share=0.12,
-        grey_share=0.06,
-    )
-    config.train.update(
-        loss="l2",
-        gamma=0.03,
-        optimiser="muon",
-        learning_rate=2.5e-3,
-        weight_decay=0.02,
-        warmup=50,
-        halve_every=0,
-        cooldown=0.7,
-        clip=0.3,
-    )
+    config.model.update(variant="compact", scale=scale, kernel_size=default_size(scale), stages=2)
+    config.model.update(widths=(64, 96), units=1, kernel_width=192, hyper_width=16)
+    config.data.update(candidates=2, shrink_share=0.5, synthetic=24)
+    config.camera.update(wrap=False, quantise=True, jpeg_share=0.12, grey_share=0.06)
+    config.camera.update(noise_levels=(0.0, 0.0, 2.55, 2.55, 7.65), any_noise_share=0.25)
+    config.train.update(batch=8, patch=128 + 32 * scale, window=32 + 28 * scale, loss="l2", gamma=0.03, clip=1.0)
+    config.train.update(optimiser="muon", learning_rate=1.5e-3, weight_decay=0.02)
+    config.train.update(warmup=50, halve_every=0, cooldown=0.85)
+    config.save_every = 500
+    return config
+
+
+def compact_from_x2(scale: int) -> ConfigDict:
+    config = compact(scale)
+    config.init = "compact_x2"
+    add_pretraining(config, "a_first_kernel", 600, 2, learn="first_kernel", batch=24, learning_rate=2e-3)
+    add_pretraining(config, "b_image", 2000, 2, learn="image", batch=6, patch=36 * scale, window=0, cooldown=0.0)
+    config.train.update(steps=1600, batch=6, learning_rate=1.2e-3, cooldown=1.0)
     return config

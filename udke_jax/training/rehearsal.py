@@ -5,7 +5,7 @@ A kernel estimate needs a large patch, while Net_X learns fastest from many smal
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,23 @@ from jax import lax
 from udke_jax.data.sampler import Draws
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Float
+    from jaxtyping import Array, Bool, Float
 
     from udke_jax.data.simulate import Example
+
+KNOWN_SHARE = 0.12  # Of examples with the true kernel, as when a user gives it.
+
+
+class Rehearsal(NamedTuple):
+    x: Float[Array, "window window 3"]
+    y: Float[Array, "side side 3"]
+    kernels: Float[Array, "stages k k"]
+    known: Bool[Array, ""]
 
 
 def rehearse(
     key: Array, example: Example, estimates: Float[Array, "stages k k"] | None, window: int, stages: int
-) -> tuple[Float[Array, "window window 3"], Float[Array, "side side 3"], Float[Array, "stages k k"]]:
+) -> Rehearsal:
     """The truth and LR picture of the more detailed of two random windows, and a kernel for each stage."""
     draw, scale = Draws(jax.random.fold_in(key, 1), 16), len(example.x) // len(example.y)
     side = window // scale
@@ -32,15 +41,16 @@ def rehearse(
     top, left = scale * jnp.where(better, *corners)
     truth = lax.dynamic_slice(example.x, (top, left, 0), (side * scale, side * scale, 3))
 
-    # A whole photo gives a better estimate than a patch does, and a user may give the true kernel. The first
-    # stage keeps all of the error, because Solve_K learns about the kernel from how Net_X corrects it.
     if estimates is None:
-        estimates, most = jnp.stack([_distort(draw, example.kernel)] * stages), 0.8
+        # The first stage gets the larger error, as it will from K0.
+        estimates = jnp.stack([_distort(draw, example.kernel)] * stages)
+        shares = jnp.where(np.arange(stages) > 0, draw.uniform(0.3, 0.9), 1)
     else:
-        most = 1
-    share = jnp.clip(draw.uniform(-0.1, 1.5), 0, 1)
-    shares = jnp.where(np.arange(stages) > 0, most * share, jnp.minimum(5 * share, 1))[:, None, None]
-    return truth, jnp.where(better, first, second), example.kernel + shares * (estimates - example.kernel)
+        # The kernel networks have seen the training photos, so their errors on others are somewhat larger.
+        shares = jnp.full(stages, draw.uniform(0.8, 1.3))
+    known = draw.uniform() < KNOWN_SHARE
+    kernels = jnp.maximum(example.kernel + jnp.where(known, 0, shares)[:, None, None] * (estimates - example.kernel), 0)
+    return Rehearsal(truth, jnp.where(better, first, second), kernels / kernels.sum((1, 2), keepdims=True), known)
 
 
 def _distort(draw: Draws, kernel: Float[Array, "k k"]) -> Float[Array, "k k"]:

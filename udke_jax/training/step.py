@@ -35,9 +35,9 @@ class State(NamedTuple):
 
 
 class Batch(NamedTuple):
-    crops: UInt8[Array, "batch side side 3"]
-    index: Int[Array, " batch"]  # The place in the whole batch, so that randomness ignores the device count.
-    stop: Bool[Array, " batch"]  # A host's wish to stop, which all hosts must learn at the same step.
+    crops: UInt8[Any, "batch side side 3"]
+    members: Int[Any, " batch"]  # The place in the whole batch, so that randomness ignores the device count.
+    stop: Bool[Any, " batch"]  # A host's wish to stop, which all hosts must learn at the same step.
 
 
 def make_mesh(devices: Sequence[Any] | None = None) -> Mesh:
@@ -79,7 +79,7 @@ def make_gradient(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
     )
     def gradient(weights: Weights, batch: Batch, pool: Float[Array, "n k k"], step: Int[Array, ""]) -> Any:
         key = jax.random.fold_in(jax.random.key(config.seed), step)
-        inputs = batch.crops, jax.vmap(partial(jax.random.fold_in, key))(batch.index)
+        inputs = batch.crops, jax.vmap(partial(jax.random.fold_in, key))(batch.members)
         grad = jax.jit(lambda part: jax.grad(loss, has_aux=True)(weights, *part, pool))
         if train.accumulate == 1:
             total = grad(inputs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 from functools import partial
 from statistics import fmean
 from typing import TYPE_CHECKING
@@ -41,7 +42,7 @@ class Validator:
         if not (folder / "manifest.json").exists():
             share = camera.pool_share if pool else 0
             sampled = cases.sampled_pool(config.model.kernel_size, scale, config.seed, len(held))
-            drawn = np.random.default_rng(config.seed).choice(list(pool), round(share * len(held))) if pool else []
+            drawn = random.Random(config.seed).choices(list(pool), k=round(share * len(held)))
             kernels = dict(zip(sampled, [*(pool[name] for name in drawn), *sampled.values()], strict=False))
             recipe = cases.Recipe(PROTOCOLS["paper" if camera.wrap else "camera"], scale, kernels, config.seed)
             photos = [

@@ -1,0 +1,58 @@
+"""Inference speed, side by side in one run: python benchmarks/model.py
+
+Needs the torch extra. The paper-size model and the PyTorch networks have random weights.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import peers
+import torch
+from measure import seconds
+from skimage import data
+from tabulate import tabulate
+
+import udke_jax as udke
+from udke_jax.model.config import ModelConfig
+from udke_jax.model.weights import build
+
+
+def as_torch(images: np.ndarray, dtype: torch.dtype = torch.float32) -> torch.Tensor:
+    return torch.from_numpy(images).permute(0, 3, 1, 2).to(dtype)
+
+
+def prepared(network: torch.nn.Module, dtype: torch.dtype = torch.float32) -> torch.nn.Module:
+    """Channels last is PyTorch's faster layout on a CPU."""
+    return network.eval().to(dtype=dtype, memory_format=torch.channels_last)
+
+
+@torch.inference_mode()
+def main() -> None:
+    photo = data.astronaut()[None].astype(np.float32) / 255
+    rows = []
+
+    def compare(name: str, peer: str, *functions: partial, least: int = 5) -> None:
+        ours, theirs = seconds(*functions, least=least)
+        rows.append([name, 1e3 * ours, peer, 1e3 * theirs, theirs / ours])
+
+    x, y = np.random.default_rng(0).random((1, 256, 256, 4), np.float32), photo[:, ::4, ::4].copy()
+    for name, dtype in (("float32", torch.float32), ("bfloat16", torch.bfloat16)):
+        ours, theirs = build(ModelConfig(stages=1, dtype=name)), prepared(peers.Stage(), dtype)
+        net_x = partial(jax.jit(lambda net, x: net(x)), ours.net_x, jnp.asarray(x))
+        compare(f"paper-size Net_X, {name}", "PyTorch", net_x, partial(theirs.net_x, as_torch(x, dtype)))
+        compare(f"paper-size stage, {name}", "PyTorch", partial(ours, y, 2.55), partial(theirs, as_torch(y, dtype), 2))
+
+    y = photo[:, ::2, ::2].copy()
+    shipped = {scale: partial(udke.load_model(f"compact_x{scale}"), y, 2.55) for scale in (2, 4)}
+    compare("compact_x2", "the paper-size model", shipped[2], partial(build(ModelConfig()), y, 2.55), least=2)
+    esrgan = partial(prepared(peers.real_esrgan_compact()), as_torch(y))
+    compare("compact_x4", "Real-ESRGAN compact, PyTorch", shipped[4], esrgan)
+    print(
+        tabulate(rows, ["ours", "ms", "peer", "peer ms", "speed-up"], "github", floatfmt=("", ".0f", "", ".0f", ".2f"))
+    )
+
+
+if __name__ == "__main__":
+    main()

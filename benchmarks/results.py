@@ -1,0 +1,106 @@
+"""Write docs/results.md from the shipped models: python benchmarks/results.py DATA
+
+DATA holds Set5, BSD100, Urban100, real_pairs (lr/ and hr/) and kernels/camera_x2, _x3 and _x4. Every figure comes
+from `udke evaluate`. Its output is kept in --work, and reused while the weights and the flags stay the same.
+"""
+
+import argparse
+import hashlib
+import os
+import subprocess
+import sys
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from string import Template
+from typing import Any
+
+from tabulate import tabulate
+
+from udke_jax.evaluation import report
+from udke_jax.io.atomic import write_text
+from udke_jax.model.store import locate
+
+HERE = Path(__file__).parent
+SCALES, NOISES, SETS = (2, 3, 4), (0, 2.55, 7.65), ("Set5", "BSD100", "Urban100")
+STRENGTHS = (1, 0.7, 0.5)
+Summary = dict[tuple[Any, ...], dict[str, Any]]  # By set, noise and method.
+
+
+def evaluate(work: Path, scale: int, *flags: object) -> Summary:
+    words = ["--model", f"compact_x{scale}", "--figures", "0", *map(str, flags)]
+    folder = work / hashlib.sha256(locate(words[1]).read_bytes() + repr(words).encode()).hexdigest()[:16]
+    if not (folder / "results.json").exists():
+        print("udke evaluate", *words, flush=True)
+        subprocess.run([sys.executable, "-m", "udke_jax", "evaluate", *words, "-o", folder], capture_output=True, check=True)
+    results = report.read(folder)
+    if results["failures"]:
+        raise ValueError(f"some images failed: see {folder}")
+    return {(row["set"], row["noise"], row["method"]): row for row in results["summary"]}
+
+
+def submit_all(data: Path, submit: Any) -> dict[tuple[Any, ...], Future[Summary]]:
+    runs, quarter = {}, ("--data", data / "BSD100", "--every", 4)
+    only_bicubic = ("--baselines", "bicubic")
+    for scale in SCALES:
+        camera = ("--kernels", data / "kernels" / f"camera_x{scale}", "--noise", *NOISES)
+        runs["camera", scale] = submit(scale, *quarter, *camera, "--per-stage", "--baselines", "bicubic", "first-kernel")
+        runs["estimated", scale] = submit(scale, *quarter, *camera, "--estimate-noise", "--baselines")
+        runs["sets", scale] = submit(scale, "--data", *(data / name for name in SETS), *camera)
+    for quality in (None, 90, 70):
+        jpeg = ("--jpeg", quality) if quality else ()
+        runs["jpeg", quality] = submit(2, *quarter, "--protocol", "bicubic", *jpeg, "--estimate-noise", *only_bicubic)
+    for strength in STRENGTHS:
+        runs["real", strength] = submit(2, "--data", data / "real_pairs", "--strength", strength, *only_bicubic)
+    for name in ("fkp", "fkp-isotropic", "gaussian8"):
+        runs["protocol", name] = submit(2, "--data", data / "Set5", "--protocol", name, *only_bicubic)
+    return runs
+
+
+def tables(runs: dict[tuple[Any, ...], Summary]) -> dict[str, str]:
+    table = partial(tabulate, tablefmt="github", floatfmt=".2f", disable_numparse=[1])
+    camera, stages, sets = [], [], []
+    for scale in SCALES:
+        for noise in NOISES:
+            head = [f"x{scale}", str(noise)]
+            row = {method: runs["camera", scale]["BSD100", noise, method] for method in ("bicubic", "first-kernel", "stage 1", "model")}
+            estimated, ours = runs["estimated", scale]["BSD100", noise, "model"], row["model"]
+            camera.append([*head, row["bicubic"]["psnr_rgb"], ours["psnr_rgb"], ours["kernel_psnr"], estimated["psnr_rgb"]])
+            stages.append([*head, *(row[method][key] - ours[key] for key in ("kernel_psnr", "psnr_rgb") for method in ("first-kernel", "stage 1"))])
+        for name in SETS:
+            for noise in NOISES:
+                found = [runs["sets", scale][name, noise, m] for m in ("bicubic", "mean-kernel", "model", "true-kernel")]
+                images = [f"{row['psnr_rgb']:.2f} / {row['ssim_rgb']:.4f}" for row in found]
+                sets.append([f"x{scale} {name}", str(noise), *images, found[1]["kernel_psnr"], found[2]["kernel_psnr"]])
+
+    def gain(summary: Summary, key: str = "psnr_rgb") -> list[float]:
+        bicubic, ours = (row[key] for row in summary.values())
+        return [bicubic, ours, ours - bicubic]
+
+    harm = [["BSD100, bicubic shrink" + f", JPEG {q}" * bool(q), "1", *gain(runs["jpeg", q])] for q in (None, 90, 70)]
+    harm += [["RealSR pairs", str(strength), *gain(runs["real", strength])] for strength in STRENGTHS]
+    others = [[key[1], "0", *gain(summary, "psnr_y")] for key, summary in runs.items() if key[0] == "protocol"]
+    methods = ["Bicubic", "Mean kernel", "Ours", "True kernel"]
+    return {
+        "camera": table(camera, ["Scale", "Noise", "Bicubic", "Ours", "Kernel", "Ours, noise estimated"]),
+        "stages": table(stages, ["Scale", "Noise", "Kernel: K0", "Kernel: stage 1", "Image: K0 frozen", "Image: stage 1"], floatfmt="+.2f"),
+        "sets": table(sets, ["Set", "Noise", *methods, "Kernel: mean", "Kernel: ours"]),
+        "harm": table(harm, ["Input", "Strength", "Bicubic", "Ours", "Gain"]),
+        "protocols": table(others, ["Protocol", "Noise", "Bicubic", "Ours", "Gain"]),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--work", type=Path, default=Path("runs/results"))
+    parser.add_argument("--jobs", type=int, default=min(os.cpu_count() or 1, 4))
+    args = parser.parse_args()
+    with ThreadPoolExecutor(args.jobs) as pool:
+        runs = submit_all(args.data, partial(pool.submit, evaluate, args.work))
+    text = Template((HERE / "results_template.md").read_text()).substitute(tables({k: run.result() for k, run in runs.items()}))
+    write_text(HERE.parent / "docs/results.md", text)
+
+
+if __name__ == "__main__":
+    main()

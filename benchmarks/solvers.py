@@ -1,0 +1,117 @@
+"""Time and memory of both solvers beside their PyTorch peers: python benchmarks/solvers.py [--plot FILE]
+
+Needs the torch extra. With deepinv installed, that is Solve_X's peer; otherwise the plain FFT formula is.
+"""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import peers
+import torch
+from matplotlib.figure import Figure
+from measure import peak_megabytes, seconds
+from tabulate import tabulate
+
+import udke_jax as udke
+
+SIZES = {"128": (128, 128), "516": (516, 516), "2K": (1032, 2052), "10 x 2K": (3264, 6492)}
+ALPHA = 0.1
+
+
+def both_ways(solve: Callable[..., Any], arrays: list[np.ndarray], scale: int) -> tuple[Any, Any]:
+    """A forward call, and one that also takes the gradient in x and the kernel."""
+    y, x, kernel = map(jnp.asarray, arrays)
+    forward = jax.jit(partial(solve, scale=scale))
+    backward = jax.jit(jax.grad(lambda *args: (forward(*args) ** 2).sum(), (1, 2)))
+    return partial(forward, y, x, kernel, ALPHA), partial(backward, y, x, kernel, ALPHA)
+
+
+def peer_both_ways(name: str, arrays: list[np.ndarray], scale: int) -> tuple[Any, Any]:
+    y, x = (torch.from_numpy(image).permute(2, 0, 1)[None].contiguous() for image in arrays[:2])
+    kernel, solve = torch.from_numpy(arrays[2]), peers.solve_k
+    if name == "solve_x":
+        solve = peers.solve_x_by_deepinv(x, kernel, scale) if find_spec("deepinv") else peers.solve_x_by_fft
+
+    def backward() -> None:
+        solve(y, x.detach().requires_grad_(), kernel.detach().requires_grad_(), ALPHA, scale).square().sum().backward()
+
+    return partial(solve, y, x, kernel, ALPHA, scale), backward
+
+
+def measure(name: str, size: str, scale: int) -> dict[str, Any]:
+    rng, (height, width) = np.random.default_rng(0), (n // scale * scale for n in SIZES[size])
+    arrays = [rng.random(s, np.float32) for s in ((height // scale, width // scale, 3), (height, width, 3), (11, 11))]
+    arrays[2] /= arrays[2].sum()
+    ours = both_ways(getattr(udke, name), arrays, scale)
+    theirs = peer_both_ways(name, arrays, scale) if size != "10 x 2K" else ()  # Its patch matrix is 8 GB.
+    floor = partial(jax.jit(jnp.fft.rfft2), jnp.asarray(arrays[1]).transpose(2, 0, 1))
+    if theirs:
+        expected = theirs[0]().numpy()
+        np.testing.assert_allclose(
+            ours[0](), expected[0].transpose(1, 2, 0) if expected.ndim == 4 else expected, atol=1e-3
+        )
+    forward = seconds(ours[0], floor, *theirs[:1], budget=0.3, least=7 if size == "2K" else 3)
+    backward = seconds(ours[1], *theirs[1:], budget=0.2, least=2)
+    row = {
+        "size": size,
+        "pixels": height * width,
+        "scale": scale,
+        "FFT floor": 1e3 * forward[1],
+        "ms": 1e3 * forward[0],
+    }
+    if theirs:
+        row |= {"peer ms": 1e3 * forward[2], "speed-up": forward[2] / forward[0], "peer +grad ms": 1e3 * backward[1]}
+        row |= {"peer MB": peak_megabytes(theirs[0])}
+    if name == "solve_k" and size in ("128", "516"):
+        row["conv ms"] = 1e3 * seconds(both_ways(partial(udke.solve_k, method="conv"), arrays, scale)[0], budget=0)[0]
+    return row | {"+grad ms": 1e3 * backward[0], "MB": peak_megabytes(ours[0]), "+grad MB": peak_megabytes(ours[1])}
+
+
+def plot(results: dict[str, list[dict[str, Any]]], path: str) -> None:
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    for axes, (name, rows) in zip(figure.subplots(1, 2, sharey=True), results.items(), strict=True):
+        for scale in (2, 3, 4):
+            for key, style, label in (("ms", "o-", "ours"), ("peer ms", "s--", "PyTorch peer")):
+                points = np.array([(row["pixels"], row[key]) for row in rows if row["scale"] == scale and key in row])
+                axes.loglog(*points.T, style, color=f"C{scale - 2}", label=f"x{scale} {label}", markersize=4)
+        axes.set(title=name, xlabel="HR pixels", ylabel="forward time, ms")
+    axes.legend(fontsize=8)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plot", help="write a figure to this file")
+    args = parser.parse_args()
+    print("Solve_X's peer:", "deepinv" if find_spec("deepinv") else "the full-size FFT formula")
+    columns = (
+        "size",
+        "scale",
+        "ms",
+        "peer ms",
+        "speed-up",
+        "+grad ms",
+        "peer +grad ms",
+        "MB",
+        "+grad MB",
+        "peer MB",
+        "FFT floor",
+        "conv ms",
+    )
+    results = {}
+    for name in ("solve_k", "solve_x"):
+        rows = results[name] = [measure(name, size, scale) for size in SIZES for scale in (2, 3, 4)]
+        shown = [column for column in columns if column in rows[0]]
+        print(f"\n{name}\n" + tabulate([[row.get(c) for c in shown] for row in rows], shown, "github", floatfmt=".1f"))
+    if args.plot:
+        plot(results, args.plot)
+
+
+if __name__ == "__main__":
+    main()
