@@ -46,9 +46,11 @@ def main() -> None:
 
     y = photo[:, ::2, ::2].copy()
     shipped = {scale: partial(udke.load_model(f"compact_x{scale}"), y, 2.55) for scale in (2, 4)}
-    compare("compact_x2", "the paper-size model", shipped[2], partial(build(ModelConfig()), y, 2.55), least=2)
-    esrgan = partial(prepared(peers.real_esrgan_compact()), as_torch(y))
-    compare("compact_x4", "Real-ESRGAN compact, PyTorch", shipped[4], esrgan)
+    compare("compact_x2, 256x256", "the paper-size model", shipped[2], partial(build(ModelConfig()), y, 2.55), least=2)
+    esrgan, large = prepared(peers.real_esrgan_compact()), np.tile(photo, (1, 2, 2, 1))[:, :900, :900].copy()
+    compare("compact_x4, 256x256", "Real-ESRGAN compact", shipped[4], partial(esrgan, as_torch(y)))
+    upscale = partial(udke.upscale, large[0], scale=4, align="corner")
+    compare("upscale x4, 900x900", "Real-ESRGAN compact", upscale, partial(esrgan, as_torch(large)), least=2)
     print(
         tabulate(rows, ["ours", "ms", "peer", "peer ms", "speed-up"], "github", floatfmt=("", ".0f", "", ".0f", ".2f"))
     )

@@ -23,7 +23,7 @@ from udke_jax.model.store import locate
 
 HERE = Path(__file__).parent
 SCALES, NOISES, SETS = (2, 3, 4), (0, 2.55, 7.65), ("Set5", "BSD100", "Urban100")
-STRENGTHS = (1, 0.7, 0.5)
+STRENGTHS = (1, 0.5, 0.3)
 Summary = dict[tuple[Any, ...], dict[str, Any]]  # By set, noise and method.
 
 
@@ -32,7 +32,9 @@ def evaluate(work: Path, scale: int, *flags: object) -> Summary:
     folder = work / hashlib.sha256(locate(words[1]).read_bytes() + repr(words).encode()).hexdigest()[:16]
     if not (folder / "results.json").exists():
         print("udke evaluate", *words, flush=True)
-        subprocess.run([sys.executable, "-m", "udke_jax", "evaluate", *words, "-o", folder], capture_output=True, check=True)
+        subprocess.run(
+            [sys.executable, "-m", "udke_jax", "evaluate", *words, "-o", folder], capture_output=True, check=True
+        )
     results = report.read(folder)
     if results["failures"]:
         raise ValueError(f"some images failed: see {folder}")
@@ -44,7 +46,9 @@ def submit_all(data: Path, submit: Any) -> dict[tuple[Any, ...], Future[Summary]
     only_bicubic = ("--baselines", "bicubic")
     for scale in SCALES:
         camera = ("--kernels", data / "kernels" / f"camera_x{scale}", "--noise", *NOISES)
-        runs["camera", scale] = submit(scale, *quarter, *camera, "--per-stage", "--baselines", "bicubic", "first-kernel")
+        runs["camera", scale] = submit(
+            scale, *quarter, *camera, "--per-stage", "--baselines", "bicubic", "first-kernel"
+        )
         runs["estimated", scale] = submit(scale, *quarter, *camera, "--estimate-noise", "--baselines")
         runs["sets", scale] = submit(scale, "--data", *(data / name for name in SETS), *camera)
     for quality in (None, 90, 70):
@@ -63,13 +67,29 @@ def tables(runs: dict[tuple[Any, ...], Summary]) -> dict[str, str]:
     for scale in SCALES:
         for noise in NOISES:
             head = [f"x{scale}", str(noise)]
-            row = {method: runs["camera", scale]["BSD100", noise, method] for method in ("bicubic", "first-kernel", "stage 1", "model")}
+            row = {
+                method: runs["camera", scale]["BSD100", noise, method]
+                for method in ("bicubic", "first-kernel", "stage 1", "model")
+            }
             estimated, ours = runs["estimated", scale]["BSD100", noise, "model"], row["model"]
-            camera.append([*head, row["bicubic"]["psnr_rgb"], ours["psnr_rgb"], ours["kernel_psnr"], estimated["psnr_rgb"]])
-            stages.append([*head, *(row[method][key] - ours[key] for key in ("kernel_psnr", "psnr_rgb") for method in ("first-kernel", "stage 1"))])
+            camera.append(
+                [*head, row["bicubic"]["psnr_rgb"], ours["psnr_rgb"], ours["kernel_psnr"], estimated["psnr_rgb"]]
+            )
+            stages.append(
+                [
+                    *head,
+                    *(
+                        row[method][key] - ours[key]
+                        for key in ("kernel_psnr", "psnr_rgb")
+                        for method in ("first-kernel", "stage 1")
+                    ),
+                ]
+            )
         for name in SETS:
             for noise in NOISES:
-                found = [runs["sets", scale][name, noise, m] for m in ("bicubic", "mean-kernel", "model", "true-kernel")]
+                found = [
+                    runs["sets", scale][name, noise, m] for m in ("bicubic", "mean-kernel", "model", "true-kernel")
+                ]
                 images = [f"{row['psnr_rgb']:.2f} / {row['ssim_rgb']:.4f}" for row in found]
                 sets.append([f"x{scale} {name}", str(noise), *images, found[1]["kernel_psnr"], found[2]["kernel_psnr"]])
 
@@ -83,7 +103,11 @@ def tables(runs: dict[tuple[Any, ...], Summary]) -> dict[str, str]:
     methods = ["Bicubic", "Mean kernel", "Ours", "True kernel"]
     return {
         "camera": table(camera, ["Scale", "Noise", "Bicubic", "Ours", "Kernel", "Ours, noise estimated"]),
-        "stages": table(stages, ["Scale", "Noise", "Kernel: K0", "Kernel: stage 1", "Image: K0 frozen", "Image: stage 1"], floatfmt="+.2f"),
+        "stages": table(
+            stages,
+            ["Scale", "Noise", "Kernel: K0", "Kernel: stage 1", "Image: K0 frozen", "Image: stage 1"],
+            floatfmt="+.2f",
+        ),
         "sets": table(sets, ["Set", "Noise", *methods, "Kernel: mean", "Kernel: ours"]),
         "harm": table(harm, ["Input", "Strength", "Bicubic", "Ours", "Gain"]),
         "protocols": table(others, ["Protocol", "Noise", "Bicubic", "Ours", "Gain"]),
@@ -98,7 +122,9 @@ def main() -> None:
     args = parser.parse_args()
     with ThreadPoolExecutor(args.jobs) as pool:
         runs = submit_all(args.data, partial(pool.submit, evaluate, args.work))
-    text = Template((HERE / "results_template.md").read_text()).substitute(tables({k: run.result() for k, run in runs.items()}))
+    text = Template((HERE / "results_template.md").read_text()).substitute(
+        tables({k: run.result() for k, run in runs.items()})
+    )
     write_text(HERE.parent / "docs/results.md", text)
 
 

@@ -62,7 +62,13 @@ def cache_photos(photos: Iterable[Photo], folder: Path, smallest: int) -> list[C
 
 
 def batches(
-    photos: Sequence[Cached], side: int, seed: int, steps: range, members: range, candidates: int = 1, shrink_share: float = 0
+    photos: Sequence[Cached],
+    side: int,
+    seed: int,
+    steps: range,
+    members: range,
+    candidates: int = 1,
+    shrink_share: float = 0,
 ) -> Iterator[UInt8[np.ndarray, "members side side 3"]]:
     """This host's `members` of each step's batch. A crop depends on the seed, step and member alone."""
     tf = tensorflow()

@@ -81,6 +81,13 @@ def as_non_negative(name: str, value: ArrayLike) -> Float[Array, "*batch"]:
     return jnp.asarray(value)
 
 
+def as_problem(y: ArrayLike, x: ArrayLike, kernel: ArrayLike, alpha: ArrayLike, scale: int) -> list[Array]:
+    """A solver's four arrays, checked and in the dtype to work in."""
+    (y, x), kernel, alpha = as_pair(y, x, scale), as_kernel(kernel), as_non_negative("alpha", alpha)
+    check_batches(y=y.shape[:-3], x=x.shape[:-3], kernel=kernel.shape[:-2], alpha=alpha.shape)
+    return [array.astype(working_dtype(y, x, kernel)) for array in (y, x, kernel, alpha)]
+
+
 def check_batches(**shapes: tuple[int, ...]) -> None:
     try:
         np.broadcast_shapes(*shapes.values())

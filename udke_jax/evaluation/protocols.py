@@ -39,7 +39,9 @@ PROTOCOLS = {
         Protocol("paper", "pool", "wrap", 0, kernel_psnr="8-bit"),
         Protocol("fkp", "anisotropic", "wrap", -1, crop=True, ssim_window="gaussian"),
         Protocol("fkp-isotropic", "isotropic", "wrap", -1, crop=True, ssim_window="gaussian"),
-        Protocol("gaussian8", "gaussian8", "reflect", 1, shrink=True, crop=True, ssim_window="gaussian", kernel_psnr="none"),
+        Protocol(
+            "gaussian8", "gaussian8", "reflect", 1, shrink=True, crop=True, ssim_window="gaussian", kernel_psnr="none"
+        ),
         Protocol("bicubic", "none", "reflect", 1, shrink=True, kernel_psnr="none"),
     )
 }

@@ -107,7 +107,9 @@ class Scorer:
         known = {"mean-kernel": test_set.mean_kernel, "first-kernel": kernels[0], "true-kernel": case.kernel}
         for name, kernel in known.items():
             if name in self.baselines and kernel is not None:
-                image = restorer.restore(restorer.constant(kernel), offset, self.strength, known=name == "true-kernel")[0]
+                image = restorer.restore(restorer.constant(kernel), offset, self.strength, known=name == "true-kernel")[
+                    0
+                ]
                 yield name, Output(image, None if name == "true-kernel" else kernel)
         if self.per_stage:
             yield from ((f"stage {t + 1}", Output(image, kernels[t + 1])) for t, image in enumerate(images))

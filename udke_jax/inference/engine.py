@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -107,9 +107,10 @@ class Restorer:
         return out
 
     def _observe(self, crops: Float[np.ndarray, "crops h w c"], known: bool = False) -> Observation:
-        y = np.broadcast_to(crops, (*crops.shape[:3], 3)).astype(np.float32)
-        noise, compression, exact = (np.full(len(y), v, np.float32) for v in (self.noise, self.compression, known))
-        return jax.device_put(Observation(y, noise, compression, exact, pooled=len(y) > 1))
+        y: Any = np.broadcast_to(crops, (*crops.shape[:3], 3)).astype(np.float32)
+        conditions = [np.full(len(y), v, np.float32) for v in (self.noise, self.compression, known)]
+        y, noise, compression, exact = jax.device_put([y, *conditions])
+        return Observation(y, noise, compression, exact, pooled=len(y) > 1)
 
 
 @jax.jit

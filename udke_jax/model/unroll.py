@@ -141,5 +141,7 @@ _unroll = jax.jit(unroll)
 
 def observe(y: ArrayLike, noise: ArrayLike, compression: ArrayLike = 0.0, known: ArrayLike = 0.0) -> Observation:
     y = jnp.asarray(y, jnp.float32)
-    noise, compression, known = (jnp.broadcast_to(jnp.asarray(v, jnp.float32), y.shape[:1]) for v in (noise, compression, known))
+    noise, compression, known = (
+        jnp.broadcast_to(jnp.asarray(v, jnp.float32), y.shape[:1]) for v in (noise, compression, known)
+    )
     return Observation(y, noise, compression, known)

@@ -36,14 +36,8 @@ def solve_x(
     True
     """
     scale = checks.as_scale(scale)
-    (y, x), kernel, alpha = (
-        checks.as_pair(y, x, scale),
-        checks.as_kernel(kernel),
-        checks.as_non_negative("alpha", alpha),
-    )
-    checks.check_batches(y=y.shape[:-3], x=x.shape[:-3], kernel=kernel.shape[:-2], alpha=alpha.shape)
-    dtype = checks.working_dtype(y, x, kernel)
-    return _solve(*(a.astype(dtype) for a in (y, x, kernel, alpha)), scale)
+    y, x, kernel, alpha = checks.as_problem(y, x, kernel, alpha, scale)
+    return _solve(y, x, kernel, alpha, scale)
 
 
 @partial(jax.jit, static_argnums=4)

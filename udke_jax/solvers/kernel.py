@@ -51,15 +51,9 @@ def solve_k(
     True
     """
     scale = checks.as_scale(scale)
-    (y, x), kernel, alpha = (
-        checks.as_pair(y, x, scale),
-        checks.as_kernel(kernel),
-        checks.as_non_negative("alpha", alpha),
-    )
-    checks.check_batches(y=y.shape[:-3], x=x.shape[:-3], kernel=kernel.shape[:-2], alpha=alpha.shape)
-    dtype = checks.working_dtype(y, x, kernel)
-    gram, rhs = normal_equations(y.astype(dtype), x.astype(dtype), kernel.shape[-1], scale, method, boundary)
-    return _solve(gram, rhs, kernel.astype(dtype), alpha.astype(dtype))
+    y, x, kernel, alpha = checks.as_problem(y, x, kernel, alpha, scale)
+    gram, rhs = normal_equations(y, x, kernel.shape[-1], scale, method, boundary)
+    return _solve(gram, rhs, kernel, alpha)
 
 
 @jax.jit

@@ -112,7 +112,13 @@ class Run:
         members = range(jax.process_index() * share, (jax.process_index() + 1) * share)
         steps = range(phase.start + done + 1, phase.end + 1)
         crops = batches(
-            self.photos, crop_side(phase, config.camera), config.seed, steps, members, config.data.candidates, config.data.shrink_share
+            self.photos,
+            crop_side(phase, config.camera),
+            config.seed,
+            steps,
+            members,
+            config.data.candidates,
+            config.data.shrink_share,
         )
         pending: list[tuple[int, Any]] = []
 

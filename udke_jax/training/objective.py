@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from udke_jax.model.unroll import Model, observe, unroll
+from udke_jax.model.unroll import Model, Trace, observe, unroll
 from udke_jax.training.rehearsal import rehearse
 
 if TYPE_CHECKING:
@@ -29,28 +29,38 @@ def objective(
     model: Model, batch: Example, keys: Array, train: ConfigDict
 ) -> tuple[Float[Array, ""], dict[str, Array]]:
     """The loss, and figures to log. XLA drops whatever part of a run the phase's loss does not use."""
-    scale, weights = model.config.scale, stage_weights(train.stages)
+    scale = model.config.scale
     trace = unroll(model, observe(batch.y, batch.noise, batch.compression), remat=train.remat)
     figures: dict[str, Any] = {}
     if train.learn != "image":
-        first = model.learns_first_kernel and train.learn != "kernel"
-        errors = [trace.first_kernel[None] - batch.kernel] * first + [trace.kernels - batch.kernel] * (
-            train.learn != "first_kernel"
-        )
-        figures["kernel_loss"] = sum((stage_weights(len(e)) * _kernel_loss(e, train.loss, scale)).sum() for e in errors)
+        errors = []
+        if model.learns_first_kernel and train.learn != "kernel":
+            errors.append(trace.first_kernel[None] - batch.kernel)
+        if train.learn != "first_kernel":
+            errors.append(trace.kernels - batch.kernel)
+        figures["kernel_loss"] = sum(_over_stages(_kernel_loss(error, train.loss, scale)) for error in errors)
         figures["kernel_psnr"] = _psnr(errors[-1])[-1]
         figures["first_kernel_psnr"] = _psnr(trace.first_kernel[None] - batch.kernel)[0]
     if train.learn in ("all", "image"):
-        images, truth = trace.images, batch.x
-        if train.window or train.learn == "image":
-            estimates = None if train.learn == "image" else lax.stop_gradient(trace.kernels).swapaxes(0, 1)
-            truth, y, given, known = jax.vmap(partial(rehearse, window=train.window or train.patch, stages=train.stages))(
-                keys, batch, estimates
-            )
-            images = unroll(model, observe(y, batch.noise, batch.compression, known), given.swapaxes(0, 1), train.remat).images
-        figures["image_loss"] = (weights * _image_loss(images - truth, train.loss)).sum()
-        figures |= {f"psnr_stage_{t + 1}": value for t, value in enumerate(_psnr(images - truth))}
+        error = _image_error(model, batch, keys, trace, train)
+        figures["image_loss"] = _over_stages(_image_loss(error, train.loss))
+        figures |= {f"psnr_stage_{t + 1}": value for t, value in enumerate(_psnr(error))}
     return figures.get("image_loss", 0) + train.gamma * figures.get("kernel_loss", 0), figures
+
+
+def _image_error(
+    model: Model, batch: Example, keys: Array, trace: Trace, train: ConfigDict
+) -> Float[Array, "stages batch height width 3"]:
+    if train.learn == "all" and not train.window:
+        return trace.images - batch.x
+    estimates = None if train.learn == "image" else lax.stop_gradient(trace.kernels).swapaxes(0, 1)
+    part = jax.vmap(partial(rehearse, window=train.window or train.patch, stages=train.stages))(keys, batch, estimates)
+    seen = observe(part.y, batch.noise, batch.compression, part.known)
+    return unroll(model, seen, part.kernels.swapaxes(0, 1), train.remat).images - part.x
+
+
+def _over_stages(losses: Float[Array, " stages"]) -> Float[Array, ""]:
+    return (losses * stage_weights(len(losses))).sum()
 
 
 def _mean(values: Float[Array, "stages batch *rest"]) -> Float[Array, "stages batch"]:

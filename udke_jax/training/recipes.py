@@ -35,5 +35,5 @@ def compact_from_x2(scale: int) -> ConfigDict:
     config.init = "compact_x2"
     add_pretraining(config, "a_first_kernel", 600, 2, learn="first_kernel", batch=24, learning_rate=2e-3)
     add_pretraining(config, "b_image", 2000, 2, learn="image", batch=6, patch=36 * scale, window=0, cooldown=0.0)
-    config.train.update(steps=1600, batch=6, learning_rate=1.2e-3, cooldown=1.0)
+    config.train.update(steps=1000, batch=6, learning_rate=1.2e-3, cooldown=1.0)
     return config
