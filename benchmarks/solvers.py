@@ -57,7 +57,6 @@ def measure(name: str, size: str, scale: int) -> dict[str, Any]:
             ours[0](), expected[0].transpose(1, 2, 0) if expected.ndim == 4 else expected, atol=1e-3
         )
     forward = seconds(ours[0], floor, *theirs[:1], budget=0.3, least=7 if size == "2K" else 3)
-    backward = seconds(ours[1], *theirs[1:], budget=0.2, least=2)
     row = {
         "size": size,
         "pixels": height * width,
@@ -66,11 +65,13 @@ def measure(name: str, size: str, scale: int) -> dict[str, Any]:
         "ms": 1e3 * forward[0],
     }
     if theirs:
+        backward = seconds(ours[1], theirs[1], budget=0.2, least=2)
+        row |= {"+grad ms": 1e3 * backward[0], "+grad MB": peak_megabytes(ours[1])}
         row |= {"peer ms": 1e3 * forward[2], "speed-up": forward[2] / forward[0], "peer +grad ms": 1e3 * backward[1]}
         row |= {"peer MB": peak_megabytes(theirs[0])}
     if name == "solve_k" and size in ("128", "516"):
         row["conv ms"] = 1e3 * seconds(both_ways(partial(udke.solve_k, method="conv"), arrays, scale)[0], budget=0)[0]
-    return row | {"+grad ms": 1e3 * backward[0], "MB": peak_megabytes(ours[0]), "+grad MB": peak_megabytes(ours[1])}
+    return row | {"MB": peak_megabytes(ours[0])}
 
 
 def plot(results: dict[str, list[dict[str, Any]]], path: str) -> None:
