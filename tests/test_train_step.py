@@ -57,6 +57,7 @@ def test_the_step_gathers_nothing_donates_its_state_and_skips_a_non_finite_updat
 
 
 def lowerable(config, photo):
+    config.pretrain = type(config)()  # Only the last phase is lowered.
     phase, mesh, inputs = setting(config, 4, photo)
     weights = {name: jax.ShapeDtypeStruct(shape, jnp.float32) for name, shape in shapes_of(phase.model).items()}
     state = jax.eval_shape(lambda w: steps.first_state(w, phase.train), weights)

@@ -64,7 +64,7 @@ def _truncated_solve(
     dot = partial(jnp.matmul, precision=HIGHEST)
     matrix = gram + alpha * jnp.eye(len(gram), dtype=gram.dtype)
     # The derivative of eigh is infinite at repeated eigenvalues, so the kept subspace is held fixed.
-    values, vectors = in_turn_on_cpu(jnp.linalg.eigh)(lax.stop_gradient(matrix))
+    values, vectors = in_turn_on_cpu(lambda m: jnp.linalg.eigh(m))(lax.stop_gradient(matrix))
     inverse = jnp.where(values > len(gram) * 2.0**-23 * values[-1], 1 / values, 0)
     return lax.custom_linear_solve(
         lambda v: dot(matrix, v),
