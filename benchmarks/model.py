@@ -12,7 +12,6 @@ import peers
 import torch
 from measure import seconds
 from skimage import data
-from tabulate import tabulate
 
 import udke_jax as udke
 from udke_jax.model.config import ModelConfig
@@ -31,11 +30,11 @@ def prepared(network: torch.nn.Module, dtype: torch.dtype = torch.float32) -> to
 @torch.inference_mode()
 def main() -> None:
     photo = data.astronaut()[None].astype(np.float32) / 255
-    rows = []
+    print("| ours | ms | peer | peer ms | speed-up |\n|---|---|---|---|---|")
 
-    def compare(name: str, peer: str, *functions: partial, least: int = 5) -> None:
+    def compare(name: str, peer: str, *functions: partial, least: int = 3) -> None:
         ours, theirs = seconds(*functions, least=least)
-        rows.append([name, 1e3 * ours, peer, 1e3 * theirs, theirs / ours])
+        print(f"| {name} | {1e3 * ours:.0f} | {peer} | {1e3 * theirs:.0f} | {theirs / ours:.2f} |", flush=True)
 
     x, y = np.random.default_rng(0).random((1, 256, 256, 4), np.float32), photo[:, ::4, ::4].copy()
     for name, dtype in (("float32", torch.float32), ("bfloat16", torch.bfloat16)):
