@@ -50,9 +50,6 @@ def main() -> None:
     compare("compact_x4, 256x256", "Real-ESRGAN compact", shipped[4], partial(esrgan, as_torch(y)))
     upscale = partial(udke.upscale, large[0], scale=4, align="corner")
     compare("upscale x4, 900x900", "Real-ESRGAN compact", upscale, partial(esrgan, as_torch(large)), least=2)
-    print(
-        tabulate(rows, ["ours", "ms", "peer", "peer ms", "speed-up"], "github", floatfmt=("", ".0f", "", ".0f", ".2f"))
-    )
 
 
 if __name__ == "__main__":

@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from udke_jax.data import jpeg, sources
+from udke_jax.data.finish import finish
 from udke_jax.data.pipeline import batches, cache_photos
 from udke_jax.data.pool import load_pool
-from udke_jax.data.sampler import FAMILIES, sample_kernel
+from udke_jax.data.sampler import FAMILIES, Draws, sample_kernel
 from udke_jax.data.simulate import simulate
 from udke_jax.io.kernels import read_kernels
 from udke_jax.training.config import base_config
@@ -51,6 +52,18 @@ def test_a_simulated_example_is_the_blurred_crop_plus_its_noise(photo, wrap):
     assert_allclose(example.x, (crop if wrap else crop[2:-2, 2:-2]) / 255, atol=1e-6)
     assert np.std(255 * (example.y - expected)) == pytest.approx(5, rel=0.03)
     assert np.abs(255 * (example.y - expected)).max() < 25
+
+
+def test_a_cameras_sharpening_is_in_the_blur_and_its_grain_is_grey(photo):
+    scene, kernel = photo[:160, 160:320] / np.float32(255), reference.gaussian(21, 1.5).astype(np.float32)
+    low, white = reference.degrade(scene, kernel, 2), np.random.default_rng(0).normal(size=(80, 80, 3))
+    run = jax.jit(lambda white: finish(Draws(jax.random.key(1), 8), white, low, kernel, 2))
+    (first, blur), (second, _) = run(white), run(-white)
+    picture, grain = (first + second)[4:-4, 4:-4] / 2, (first - second)[4:-4, 4:-4] / 2
+    expected = reference.degrade(scene, np.asarray(blur), 2)[4:-4, 4:-4]
+    assert reference.psnr(picture, expected) > reference.psnr(picture, low[4:-4, 4:-4]) + 20
+    assert np.corrcoef(grain[..., 0].ravel(), grain[..., 1].ravel())[0, 1] > 0.8
+    assert 0.2 < 255 * grain.std() < 7
 
 
 def test_simulated_jpeg_is_close_to_libjpeg(photo):

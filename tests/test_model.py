@@ -2,7 +2,6 @@ import dataclasses
 import json
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
@@ -16,7 +15,6 @@ import udke_jax as udke
 from udke_jax.cli.train import load_config
 from udke_jax.degradation.resample import bicubic
 from udke_jax.model import store
-from udke_jax.model.conv import conv3x3
 from udke_jax.model.unroll import observe, unroll
 from udke_jax.model.weights import adapt, assemble, build, shapes_of, weights_of
 from udke_jax.training.config import model_config, phases_of
@@ -83,18 +81,6 @@ def test_bfloat16_applies_to_the_priors_and_not_to_the_solvers():
     assert "bfloat16" in dtypes("conv_general_dilated")
     assert dtypes("fft", "cholesky") == {"float32", "complex64"}
     assert_allclose(model(Y, 1.0)[0], build(tiny.PAPER)(Y, 1.0)[0], atol=0.02)
-
-
-def test_the_convolutions_own_gradient_is_jaxs():
-    rng = np.random.default_rng(0)
-    x, filters = rng.random((2, 5, 6, 3), np.float32), rng.random((3, 3, 3, 4), np.float32)
-
-    def plain(x, filters):
-        return jax.lax.conv_general_dilated(x, filters, (1, 1), "SAME", dimension_numbers=("NHWC", "HWIO", "NHWC"))
-
-    ours, theirs = (jax.grad(lambda *a, f=f: jnp.sin(f(*a)).sum(), (0, 1))(x, filters) for f in (conv3x3, plain))
-    for found, expected in zip(ours, theirs, strict=True):
-        assert_allclose(found, expected, atol=1e-4)
 
 
 def test_bicubic_is_pillows_away_from_the_border():

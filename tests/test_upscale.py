@@ -6,9 +6,10 @@ import pytest
 import reference
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
+from scipy import ndimage
 
 from udke_jax import upscale
-from udke_jax.inference import engine, memory, tiles
+from udke_jax.inference import engine, flips, memory, tiles
 from udke_jax.inference.damage import estimate_compression, estimate_noise
 
 KERNEL = reference.gaussian(11, 1.8, 1.0)
@@ -165,6 +166,27 @@ def test_many_sizes_share_a_few_compilations(photo):
     assert engine._images._cache_size() + engine._kernels._cache_size() - before <= 3
 
 
+@pytest.mark.parametrize("passes", [2, 4, 8])
+def test_every_flip_is_turned_back_onto_the_same_grid(passes):
+    rng = np.random.default_rng(0)
+    y, kernels = rng.random((5, 7, 2)), rng.random((1, 5, 5))
+
+    def spread(y, kernels):
+        sparse = np.zeros((3 * len(y), 3 * y.shape[1], 2))
+        sparse[::3, ::3] = y
+        return ndimage.convolve(sparse, kernels[0, ..., None], mode="constant")[None]
+
+    assert_allclose(flips.averaged(spread, y, kernels, passes), spread(y, kernels))
+
+
+def test_more_passes_give_a_better_picture_and_large_pictures_get_one(photo):
+    truth = photo[40:136, 160:256]
+    low = observed(truth, noise=5)
+    one, default, eight = (upscale(low, align="corner", passes=passes).image for passes in (1, None, 8))
+    assert reference.psnr(one, truth / 255) < min(reference.psnr(image, truth / 255) for image in (default, eight))
+    assert [flips.affordable(side**2) for side in (1, 362, 363, 512, 513, 9000)] == [4, 4, 2, 2, 1, 1]
+
+
 def test_strength_leaves_part_of_the_blur(small):
     none, half, full = (upscale(small, strength=strength, align="corner").image for strength in (0, 0.5, 1))
     assert reference.psnr(none[::2, ::2], small / 255) > 38
@@ -205,6 +227,7 @@ def test_compression_is_read_from_the_pixels_even_when_cropped_and_turned(photo,
         (np.zeros((8, 8)), {"align": "left"}, "align"),
         (np.zeros((8, 8)), {"strength": 2}, "strength"),
         (np.zeros((8, 8)), {"tile": 8}, "tile"),
+        (np.zeros((8, 8)), {"passes": 3}, "passes is 3"),
         (np.zeros((8, 8)), {"kernel": np.zeros((3, 3))}, "positive sum"),
         (np.zeros((8, 8)), {"model": "compact_x3"}, "x3, not x2"),
         (np.broadcast_to(np.uint8(0), (20000, 20000)), {}, "limit of 250 megapixels"),

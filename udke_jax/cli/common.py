@@ -1,5 +1,6 @@
 """What the commands share."""
 
+import argparse
 import os
 import sys
 from pathlib import Path
@@ -31,6 +32,12 @@ def use_compilation_cache() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def add_passes_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--passes", type=int, choices=(1, 2, 4, 8), help="flips to average over (default: up to 4 on small pictures)"
+    )
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from udke_jax import __version__
-from udke_jax.cli.common import refuse_existing, say, use_compilation_cache
+from udke_jax.cli.common import add_passes_flag, refuse_existing, say, use_compilation_cache
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -55,7 +55,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--by-kernel", action="store_true", help="give each kernel its own rows")
     add("--stages", type=int, help="run this many stages; past the trained number, the last one repeats")
     add("--estimate-noise", action="store_true", help="do not tell the model the noise level")
-    add("--strength", type=float, default=1.0)
+    add("--strength", type=float, default=1.0, help="the share of the blur to remove (default: 1)")
+    add_passes_flag(parser)
     add("--align", choices=("center", "corner"), default="center", help="the grid of pairs that have no manifest")
     add("-o", "--output", type=Path, metavar="DIR", help="write JSON, CSV, Markdown, LaTeX and figures here")
     add("--figures", type=int, default=3, metavar="N", help="how many cases of each set get a figure (default: 3)")
@@ -120,7 +121,9 @@ def _scorer(args: argparse.Namespace) -> Scorer:
         name if names.count(name) == 1 else f"{folder}/": pairs.by_stem(folder)
         for name, folder in zip(names[len(_OWN_METHODS) :], args.results, strict=True)
     }
-    return Scorer(model, tuple(args.baselines), results, args.per_stage, args.estimate_noise, args.strength)
+    return Scorer(
+        model, tuple(args.baselines), results, args.per_stage, args.estimate_noise, args.strength, args.passes
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -163,13 +166,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _plain(value: Any) -> Any:
-    return (
-        [_plain(item) for item in value]
-        if isinstance(value, list)
-        else str(value)
-        if isinstance(value, Path)
-        else value
-    )
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, Path) else value
 
 
 def _draw(args: argparse.Namespace, test_set: TestSet, index: int, case: Case, *pictures: Any) -> None:

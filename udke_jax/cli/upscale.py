@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from udke_jax.cli import jobs
-from udke_jax.cli.common import EXPECTED, refuse_existing, say, use_compilation_cache
+from udke_jax.cli.common import EXPECTED, add_passes_flag, refuse_existing, say, use_compilation_cache
 from udke_jax.io import formats
 from udke_jax.io.text import printable
 
@@ -36,6 +36,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="of the files in a folder (default: as the input)",
     )
     add("--tile", type=int, default=256, help="the largest side to process at once, in input pixels (default: 256)")
+    add_passes_flag(parser)
     add(
         "--save-kernel", nargs="?", const="", metavar="NAME", help="write the kernel as .npy and .png (default: by OUT)"
     )
@@ -100,7 +101,7 @@ def _load_options(args: argparse.Namespace) -> dict[str, Any]:
         if len(kernels) > 1:
             raise ValueError(f"{args.kernel} holds {len(kernels)} kernels, but --kernel needs exactly one")
         kernel = normalise(kernels[0][::-1, ::-1] if args.flip_kernel else kernels[0], f"the kernel in {args.kernel}")
-    shared = {name: getattr(args, name) for name in ("noise", "align", "strength", "tile")}
+    shared = {name: getattr(args, name) for name in ("noise", "align", "strength", "tile", "passes")}
     return {"model": choose_model(model, scale), "scale": scale, "kernel": kernel, **shared}
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from udke_jax.data import jpeg
+from udke_jax.data.finish import finish, soften
 from udke_jax.data.sampler import Draws, sample_kernel
 from udke_jax.degradation.blur import degrade
 
@@ -19,7 +20,8 @@ if TYPE_CHECKING:
 class Example(NamedTuple):
     x: Float[Array, "*batch height width 3"]
     y: Float[Array, "*batch h w 3"]
-    kernel: Float[Array, "*batch k k"]
+    kernel: Float[Array, "*batch k k"]  # What a model should estimate: the blur without its negative lobes.
+    blur: Float[Array, "*batch k k"]
     noise: Float[Array, "*batch"]
     compression: Float[Array, "*batch"]
 
@@ -37,7 +39,7 @@ def simulate(
     scale: int,
 ) -> Example:
     kernel_key, noise_key, key = jax.random.split(key, 3)
-    draw, size = Draws(key, 16), pool.shape[-1]
+    draw, size = Draws(key, 24), pool.shape[-1]
     kernel = sample_kernel(kernel_key, size, scale, camera.families)
     if len(pool):
         chosen = pool[jnp.minimum(draw.uniform(0, len(pool)).astype(jnp.int32), len(pool) - 1)]
@@ -46,23 +48,36 @@ def simulate(
     noise = levels[draw.uniform(0, len(levels)).astype(jnp.int32)]
     noise = jnp.where(draw.uniform() < camera.any_noise_share, camera.max_noise * draw.uniform() ** 2, noise)
     compressed, grey = draw.uniform() < camera.jpeg_share, draw.uniform() < camera.grey_share
-    noise *= jnp.where(compressed, draw.uniform() ** 2, 1)
+    finished = draw.uniform() < camera.finish_share
+    noise *= jnp.where(compressed | finished, draw.uniform() ** 2, 1) * jnp.where(finished, 0.3, 1)
 
     x = crop.astype(jnp.float32) / 255
     x = jnp.where(grey, x[..., 1:2], x)
-    y = degrade(x, kernel, scale)
+    if camera.finish_share:
+        # A real scene is not pixel-sharp at the larger size either, and a lens blurs light, not grey levels.
+        x = soften(x, jnp.where(finished, scale * draw.uniform(0.15, 0.45), 0), scale)
+        linear = finished & (draw.uniform() < 0.7)
+        y = degrade(jnp.where(linear, x * x, x), kernel, scale)
+        y = jnp.where(linear, jnp.sqrt(jnp.maximum(y, 0)), y)
+    else:
+        y = degrade(x, kernel, scale)
     if trim := margin(camera, size, scale):
         x, y = x[trim * scale : -trim * scale, trim * scale : -trim * scale], y[trim:-trim, trim:-trim]
     grain = jax.random.normal(noise_key, y.shape)
-    y += noise / 255 * jnp.where(grey, grain[..., :1], grain)
+    grain = jnp.where(grey, grain[..., :1], grain)
+    if camera.finish_share:
+        processed, sharpened = finish(draw, grain[::-1, ::-1], y, kernel, scale)
+        y, kernel = jnp.where(finished, processed, y), jnp.where(finished, sharpened, kernel)
+    y += noise / 255 * grain
 
     compression = jnp.where(compressed, 0.08 * 15 ** draw.uniform(), 0)  # Quality 96 to 42.
     if camera.jpeg_share:
-        y = jnp.where(compressed, jpeg.compress(y.clip(0, 1), compression, draw.uniform() < 0.8), y)
+        # A camera compresses lightly, and the trace is lost when its picture is resampled.
+        strength = jnp.where(compressed, compression, draw.uniform(0.02, 0.15))
+        y = jnp.where(compressed | finished, jpeg.compress(y.clip(0, 1), strength, draw.uniform() < 0.8), y)
         # Compression removes part of the noise, so an estimate made afterwards is low.
         noise *= jnp.where(compressed, draw.uniform(), 1)
     if camera.quantise:
         y = jnp.round(255 * y.clip(0, 1)) / 255
-    # Models estimate non-negative kernels; Net_X learns what a resizer's negative lobes leave behind.
-    kernel = jnp.maximum(kernel, 0)
-    return Example(x, y, kernel / kernel.sum(), noise, compression)
+    positive = jnp.maximum(kernel, 0)
+    return Example(x, y, positive / positive.sum(), kernel / kernel.sum(), noise, compression)

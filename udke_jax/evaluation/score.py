@@ -38,6 +38,7 @@ class Scorer:
     per_stage: bool = False
     estimate_noise: bool = False
     strength: float = 1
+    passes: int | None = None
     compiled: set[Hashable] = dataclasses.field(default_factory=set)
 
     def score_set(
@@ -93,7 +94,7 @@ class Scorer:
 
         def blind() -> tuple[Restorer, np.ndarray, np.ndarray, float]:
             start = time.perf_counter()
-            restorer = Restorer(model, low, noise, periodic=test_set.protocol.border == "wrap")
+            restorer = Restorer(model, low, noise, periodic=test_set.protocol.border == "wrap", passes=self.passes)
             kernels = restorer.estimate()
             images = restorer.restore(restorer.schedule(kernels), (0, 0), self.strength, self.per_stage)
             return restorer, kernels, images, time.perf_counter() - start
@@ -102,15 +103,15 @@ class Scorer:
         if (scale, restorer.shapes) not in self.compiled:  # Time it again, now without the compilation.
             self.compiled.add((scale, restorer.shapes))
             seconds = blind()[-1]
-        extra = {"seconds": seconds, "noise_used": noise} | metrics.redegraded_psnr(images[-1], kernels[-1], low, scale)
+        extra = {"seconds": seconds, "noise_used": noise, "passes": restorer.passes}
+        extra |= metrics.redegraded_psnr(images[-1], kernels[-1], low, scale)
         images = shift(images, offset)
         known = {"mean-kernel": test_set.mean_kernel, "first-kernel": kernels[0], "true-kernel": case.kernel}
         for name, kernel in known.items():
             if name in self.baselines and kernel is not None:
-                image = restorer.restore(restorer.constant(kernel), offset, self.strength, known=name == "true-kernel")[
-                    0
-                ]
-                yield name, Output(image, None if name == "true-kernel" else kernel)
+                true = name == "true-kernel"
+                (image,) = restorer.restore(restorer.constant(kernel), offset, self.strength, known=true)
+                yield name, Output(image, None if true else kernel)
         if self.per_stage:
             yield from ((f"stage {t + 1}", Output(image, kernels[t + 1])) for t, image in enumerate(images))
         yield "model", Output(images[-1], kernels[-1], extra)

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
-from udke_jax.inference import tiles
+from udke_jax.inference import flips, tiles
 from udke_jax.inference.damage import estimate_compression
 from udke_jax.model.unroll import Model, Observation, unroll
 
@@ -33,16 +33,23 @@ class Restorer:
         noise: In 8-bit grey levels.
         tile: The largest side to process at once.
         periodic: The picture was blurred with wrapping borders, so a model that assumes so runs on it whole.
+        passes: How many flips to average. By default, as many as are quick for a compact model, and 1 for others.
     """
 
     def __init__(
-        self, model: Model, y: Float[np.ndarray, "h w c"], noise: float, tile: int = tiles.TILE, periodic: bool = False
+        self,
+        model: Model,
+        y: Float[np.ndarray, "h w c"],
+        noise: float,
+        tile: int = tiles.TILE,
+        periodic: bool = False,
+        passes: int | None = None,
     ) -> None:
         self.model, self.shape, self.noise = model, y.shape, noise
         self.compression = estimate_compression(y)
         self.whole = periodic and model.wraps
         self.guard = GUARD if model.wraps and not periodic else 0
-        self.y = y
+        self.y, self.passes = y, passes or (1 if model.wraps else flips.affordable(y.shape[0] * y.shape[1]))
         self.padded = np.pad(y, [(self.guard,) * 2] * 2 + [(0, 0)], "symmetric") if self.guard else y
         self.spans = [[tiles.Span(0, n, 0, n)] if self.whole else self._spans(n, tile) for n in y.shape[:2]]
 
@@ -93,9 +100,12 @@ class Restorer:
         scale, (h, w, channels) = self.model.config.scale, self.shape
         out = np.empty((len(kernels) if every_stage else 1, h * scale, w * scale, channels), np.float32)
         pieces = list(product(*self.spans))
+
+        def run(y: Float[np.ndarray, "h w c"], kernels: Kernels) -> Float[np.ndarray, "stages height width 3"]:
+            return np.asarray(_images(self.model, self._observe(y[None], known), kernels[:, None], every_stage))
+
         for piece in pieces:
-            seen = self._observe(tiles.cut(self.padded, *piece)[None], known)
-            images = _finite(np.asarray(_images(self.model, seen, kernels[:, None], every_stage)))
+            images = _finite(flips.averaged(run, tiles.cut(self.padded, *piece), kernels, self.passes))
             images = images.mean(-1, keepdims=True) if channels == 1 else images
             if strength != 1:
                 images = strength * images + (1 - strength) * _blur(images, kernels[-1])
@@ -144,6 +154,8 @@ def shift(images: Float[np.ndarray, "*batch h w c"], offset: tuple[float, float]
 
 
 def _blur(images: Float[np.ndarray, "n h w c"], kernel: Float[np.ndarray, "k k"]) -> Float[np.ndarray, "n h w c"]:
+    from scipy import fft  # Slow to import, and seldom needed.
+
     radius, (h, w) = len(kernel) // 2, images.shape[1:3]
     padded = np.pad(images, ((0, 0), (radius, radius), (radius, radius), (0, 0)), "edge")
     shape = [fft.next_fast_len(n, real=True) for n in padded.shape[1:3]]

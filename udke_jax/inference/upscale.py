@@ -6,13 +6,14 @@ import dataclasses
 import os
 import warnings
 from functools import cache
+from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from udke_jax.data import pool
 from udke_jax.degradation.checks import as_scale
-from udke_jax.inference import arrays, memory, tiles
+from udke_jax.inference import arrays, flips, memory, tiles
 from udke_jax.inference.damage import estimate_noise
 from udke_jax.inference.engine import Restorer
 from udke_jax.inference.resize import enlarge
@@ -44,6 +45,7 @@ def upscale(
     model: Model | str | os.PathLike[str] | None = None,
     *,
     tile: int = tiles.TILE,
+    passes: int | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Result:
     """Enlarge one picture, removing its blur and noise.
@@ -58,9 +60,11 @@ def upscale(
         strength: The share of the blur to remove, from 0 to 1.
         model: A loaded model, or what `load_model` takes. The shipped one for the scale by default.
         tile: The largest side, in input pixels, to process at once.
+        passes: Average over 1, 2, 4 or 8 flips of the picture, for a slightly better result in that many times as
+            long. By default a shipped model takes 4 up to 0.13 megapixels, 2 up to twice that, and 1 above.
         progress: Called after each tile with the share of the picture that it was.
     """
-    check_options(noise, align, strength, tile)
+    check_options(noise, align, strength, tile, passes)
     model = choose_model(model, scale)
     array = arrays.check_layout(image)
     height, width, channels = array.shape
@@ -79,7 +83,7 @@ def upscale(
             stacklevel=2,
         )
 
-    restorer = Restorer(model, colour, min(noise * gain, max(noise, model.config.max_noise)), tile)
+    restorer = Restorer(model, colour, min(noise * gain, max(noise, model.config.max_noise)), tile, passes=passes)
     grid = np.full(2, (scale - 1) / 2 if align == "center" else 0.0)
     if kernel is None:
         estimates = restorer.estimate()
@@ -98,7 +102,11 @@ def upscale(
     return Result(out[..., 0] if np.ndim(image) == 2 else out, np.array(blur, np.float32), noise)
 
 
-def check_options(noise: float | None, align: str, strength: float, tile: int = tiles.TILE) -> None:
+def check_options(
+    noise: float | None, align: str, strength: float, tile: int = tiles.TILE, passes: int | None = None
+) -> None:
+    if passes is not None and (not isinstance(passes, Integral) or passes not in flips.PASSES):
+        raise ValueError(f"passes is {passes!r}, but must be 1, 2, 4 or 8")
     if tile < tiles.SMALLEST:
         raise ValueError(f"tile is {tile}, but must be at least {tiles.SMALLEST} pixels")
     if noise is not None and not 0 <= noise <= 255:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from udke_jax.degradation.resample import bicubic
-from udke_jax.model import border, evidence
+from udke_jax.model import border, evidence, guided
 from udke_jax.model.compact_image import NetX
 from udke_jax.model.compact_kernel import FirstKernel, NetK
-from udke_jax.model.layers import HypaNet, local_mean, repeat
+from udke_jax.model.layers import HypaNet, local_mean, to_space
 from udke_jax.model.unroll import Hypers, Model, Observation
 
 if TYPE_CHECKING:
@@ -25,6 +24,13 @@ if TYPE_CHECKING:
 DETAIL = 0.06  # A photo's typical local contrast. Dividing by it brings Net_X's input near unit variance.
 
 
+class Running(NamedTuple):
+    """What one stage hands to the next."""
+
+    canvas: Float[Array, "batch canvas_h canvas_w depth"]
+    memory: Float[Array, "batch h w width"]  # Net_X's last features.
+
+
 class Compact(Model):
     wraps = False
     learns_first_kernel = True
@@ -32,50 +38,59 @@ class Compact(Model):
     def __init__(self, config: ModelConfig, rngs: nnx.Rngs) -> None:
         c = self.config = config
         self.hypanet_k = HypaNet(c.stages, 2, c.hyper_width, 2, rngs)
-        self.hypanet_x = HypaNet(c.stages, 2, c.hyper_width, 2, rngs)
+        self.hypanet_x = HypaNet(c.stages, 3, c.hyper_width, 2, rngs)
         self.net_k0 = FirstKernel(c.scale, c.kernel_size, c.kernel_width, rngs)
         self.net_k = NetK(c.kernel_size, c.kernel_width, rngs)
-        self.net_x = NetX(c.scale, 6, 7, c.widths, c.units, c.dtype, rngs)
+        self.net_x = NetX(c.scale, 8, c.widths, c.units, c.dtype, rngs)
 
     def hypers(self, seen: Observation) -> Hypers:
         damage = evidence.damage(seen)
-        (alpha_k, beta_k), (alpha_x, beta_x) = self.hypanet_k(damage), self.hypanet_x(damage)
+        alpha_k, beta_k = self.hypanet_k(damage)
+        alpha_x, beta_x = self.hypanet_x(jnp.concatenate([damage, seen.known[:, None]], -1))
         # Roughly the noise's variance over that of the detail which the blur removed.
         wiener = (0.5 + seen.noise**2 + 30 * seen.compression) / (200 * self.config.scale**2)
         # The first stage starts from an interpolation and the others from Net_X's work, so the priors are told.
         later = (np.arange(self.config.stages) > 0)[:, None].astype(np.float32)
-        # A known kernel lets Solve_X fit more tightly, and Net_X trust it more.
-        alpha_x, beta_x = alpha_x - 0.5 * seen.known, 3 * beta_x + later + 1.5 * seen.known
-        return Hypers(0.1 * jnp.exp(alpha_k), beta_k + 8 * later - 4, wiener * jnp.exp(alpha_x), beta_x)
+        return Hypers(0.1 * jnp.exp(alpha_k), beta_k + 8 * later - 4, wiener * jnp.exp(alpha_x), 3 * beta_x + later)
 
-    def first_image(self, seen: Observation) -> Image:
-        return bicubic(border.extend(seen.y), self.config.scale)
+    def first_image(self, seen: Observation) -> Running:
+        memory = jnp.zeros((*seen.y.shape[:3], self.config.widths[0]), self.config.dtype)
+        return Running(border.enlarge(seen.y, self.config.scale), memory)
 
     def first_kernel(self, seen: Observation) -> Kernel:
         return self.net_k0(evidence.edge_statistics(seen), evidence.conditions(seen))
 
-    def solve_k(self, seen: Observation, x: Image, kernel: Kernel, alpha: Weight) -> Float[Array, "batch solves k k"]:
+    def solve_k(self, seen: Observation, x: Running, kernel: Kernel, alpha: Weight) -> Float[Array, "batch solves k k"]:
         # The kernel loss trains only the kernel networks, so a large patch never needs Net_X's backward pass.
-        sharp, kernel = lax.stop_gradient((self.visible(seen, x), kernel))
-        return evidence.weighted_solves(seen, sharp, kernel, alpha, self.config.scale)
+        canvas, kernel = lax.stop_gradient((x.canvas, kernel))
+        return guided.weighted_solves(seen, canvas, kernel, alpha, self.config.scale)
 
     def refine_k(
         self, seen: Observation, solved: Float[Array, "batch solves k k"], previous: Kernel, beta: Weight
     ) -> Kernel:
         return self.net_k(solved, lax.stop_gradient(previous), evidence.conditions(seen), beta)
 
-    def solve_x(self, seen: Observation, x: Image, kernel: Kernel, alpha: Weight) -> Image:
-        return border.solve_x(seen.y, x, kernel, alpha, self.config.scale)
+    def solve_x(self, seen: Observation, x: Running, kernel: Kernel, alpha: Weight) -> Running:
+        return x._replace(canvas=border.solve_x(seen.y, x.canvas, kernel, alpha, self.config.scale))
 
-    def refine_x(self, seen: Observation, solved: Image, previous: Image, kernel: Kernel, beta: Weight) -> Image:
+    def refine_x(self, seen: Observation, solved: Running, previous: Running, kernel: Kernel, beta: Weight) -> Running:
         scale, base = self.config.scale, local_mean(seen.y)
-        new, old = self.visible(seen, solved), self.visible(seen, previous)
-        high = jnp.concatenate([new - repeat(base, scale), 2 * (new - old)], -1) / DETAIL
-        features = jnp.concatenate([evidence.damage(seen), beta[:, None], _describe_kernel(kernel, scale)], -1)
-        return border.add_inside(solved, DETAIL / 2 * self.net_x(high, 2 * base - 1, features), scale)
+        new, old = border.inside(solved.canvas, seen.y), border.inside(previous.canvas, seen.y)
+        high = (new - jnp.tile(base, scale**2)) / DETAIL
+        # Solve_X's step has only one degree of freedom for each LR pixel, so four of its phases say enough.
+        step = 2 * (_four_phases(new, scale) - _four_phases(old, scale)) / DETAIL
+        conditions = [evidence.damage(seen), beta[:, None], _describe_kernel(kernel, scale), seen.known[:, None]]
+        low = jnp.concatenate([step, 2 * base - 1], -1)
+        update, memory = self.net_x(high, low, solved.memory, jnp.concatenate(conditions, -1))
+        return Running(border.add_inside(solved.canvas, DETAIL / 2 * update), memory)
 
-    def visible(self, seen: Observation, x: Image) -> Image:
-        return border.inside(x, seen.y, self.config.scale)
+    def visible(self, seen: Observation, x: Running) -> Image:
+        return to_space(border.inside(x.canvas, seen.y), self.config.scale)
+
+
+def _four_phases(deep: Float[Array, "batch h w depth"], scale: int) -> Float[Array, "batch h w 12"]:
+    starts = [3 * (scale * p + q) for p in (0, scale // 2) for q in (0, scale // 2)]
+    return jnp.concatenate([deep[..., start : start + 3] for start in starts], -1)
 
 
 def _describe_kernel(kernel: Kernel, scale: int) -> Float[Array, "batch 4"]:

@@ -11,12 +11,13 @@ from flax import nnx
 from jax import lax
 
 from udke_jax.model.conv import Conv, conv3x3
-from udke_jax.model.layers import local_mean, small, to_depth, to_space
+from udke_jax.model.layers import local_mean, normal, small, to_depth, to_space
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
 CONTEXT = 32  # Width of the per-image vector that modulates every unit.
+LOW = 15  # Input planes whose number does not depend on the scale.
 
 
 class Unit(nnx.Module):
@@ -33,7 +34,7 @@ class Unit(nnx.Module):
 
 
 class NetX(nnx.Module):
-    """A small U-Net from HR planes and an LR picture to a correction of the HR picture.
+    """A small U-Net from a space-to-depth picture and some LR planes to a correction of that picture.
 
     The outer weights keep the two phase axes apart, so that a model for one scale can be resized into a
     start for another.
@@ -42,43 +43,46 @@ class NetX(nnx.Module):
     def __init__(
         self,
         scale: int,
-        inputs: int,
         features: int,
         widths: tuple[int, ...],
         units: int,
         dtype: str,
         rngs: nnx.Rngs,
     ) -> None:
-        def normal(std: float, *shape: int) -> nnx.Param:
-            return nnx.Param(std * jax.random.normal(rngs.params(), shape))
+        def drawn(std: float, *shape: int) -> nnx.Param:
+            return nnx.Param(normal(rngs.params(), shape, std))
 
         def block(width: int, count: int) -> nnx.List:
             return nnx.List([Unit(width, dtype, rngs) for _ in range(count)])
 
         self.scale, self.dtype = scale, dtype
-        std = (9 * (4 * inputs + 3)) ** -0.5
-        self.head = normal(std, 3, 3, scale, scale, inputs, widths[0])
-        self.head_low = normal(std, 3, 3, 3, widths[0])
-        self.context = nnx.Linear(features, CONTEXT, rngs=rngs)
+        std = (9 * (12 + LOW)) ** -0.5
+        self.head = drawn(std, 3, 3, scale, scale, 3, widths[0])
+        self.head_low = drawn(std, 3, 3, LOW, widths[0])
+        self.recall = nnx.Linear(widths[0], widths[0], use_bias=False, dtype=dtype, kernel_init=small(0.1), rngs=rngs)
+        self.context = nnx.Linear(features, CONTEXT, kernel_init=small(1), rngs=rngs)
         self.encoder = nnx.List([block(width, units) for width in widths])
-        self.down = nnx.List([nnx.Linear(4 * a, b, dtype=dtype, rngs=rngs) for a, b in pairwise(widths)])
+        self.down = nnx.List(
+            [nnx.Linear(4 * a, b, dtype=dtype, kernel_init=small(1), rngs=rngs) for a, b in pairwise(widths)]
+        )
         self.up = nnx.List(
             [nnx.Linear(b, 4 * a, dtype=dtype, kernel_init=small(0.5), rngs=rngs) for a, b in pairwise(widths)]
         )
         self.decoder = nnx.List([block(width, 1) for width in widths[:-1]])
-        self.tail = normal(1e-3, 3, 3, widths[0], scale, scale, 3)
+        self.tail = drawn(1e-3, 3, 3, widths[0], scale, scale, 3)
 
     def __call__(
         self,
-        high: Float[Array, "batch height width a"],
-        low: Float[Array, "batch h w 3"],
+        deep: Float[Array, "batch h w depth"],
+        low: Float[Array, "batch h w low"],
+        memory: Float[Array, "batch h w width"],
         features: Float[Array, "batch n"],
-    ) -> Float[Array, "batch height width 3"]:
+    ) -> tuple[Float[Array, "batch h w depth"], Float[Array, "batch h w width"]]:
+        """The correction, and the features that the next stage gets as its `memory`."""
         s, width = self.scale, self.head.shape[-1]
         context = jax.nn.gelu(self.context(features))
         head = jnp.concatenate([self.head[...].reshape(3, 3, -1, width) * (4 / s**2), self.head_low[...]], 2)
-        deep = to_depth(high, s)
-        v = conv3x3(jnp.concatenate([deep, low], -1).astype(self.dtype), head.astype(self.dtype))
+        v = conv3x3(jnp.concatenate([deep, low], -1).astype(self.dtype), head.astype(self.dtype)) + self.recall(memory)
         skips = []
         for level, block in enumerate(self.encoder):
             if level:
@@ -94,4 +98,4 @@ class NetX(nnx.Module):
         update = conv3x3(v, self.tail[...].reshape(3, 3, width, -1).astype(self.dtype)).astype(jnp.float32)
         # Where the picture is perfectly flat there is nothing to restore, and the biases must not tint it.
         activity = lax.stop_gradient(local_mean(jnp.einsum("bhwc,bhwc->bhw", deep, deep)[..., None])) / deep.shape[-1]
-        return to_space(update * (activity / (activity + 1e-6)), s)
+        return update * (activity / (activity + 1e-6)), v

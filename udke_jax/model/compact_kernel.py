@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from udke_jax.model.evidence import CONDITIONS, SOLVES, STATISTICS
-from udke_jax.model.layers import small
+from udke_jax.model.evidence import CONDITIONS, STATISTICS
+from udke_jax.model.guided import SOLVES
+from udke_jax.model.layers import normal, small
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -23,9 +24,9 @@ class KernelHead(nnx.Module):
     """A residual perceptron that ends in one logit for each tap of the kernel."""
 
     def __init__(self, features: int, width: int, size: int, rngs: nnx.Rngs) -> None:
-        self.features = nnx.Linear(features, width, rngs=rngs)
+        self.features = nnx.Linear(features, width, kernel_init=small(1), rngs=rngs)
         self.hidden = nnx.List([nnx.Linear(width, width, kernel_init=small(0.7), rngs=rngs) for _ in range(3)])
-        self.tail = nnx.Param(1e-3 * jax.random.normal(rngs.params(), (width, size, size)))
+        self.tail = nnx.Param(normal(rngs.params(), (width, size, size), 1e-3))
         self.bias = nnx.Param(jnp.zeros((size, size)))
 
     def __call__(
@@ -57,7 +58,7 @@ class NetK(nnx.Module):
     """
 
     def __init__(self, size: int, width: int, rngs: nnx.Rngs) -> None:
-        self.taps = nnx.Param(jax.random.normal(rngs.params(), (2 * SOLVES + 1, size, size, width)) / 32)
+        self.taps = nnx.Param(normal(rngs.params(), (2 * SOLVES + 1, size, size, width), 1 / 32))
         self.head = KernelHead(CONDITIONS + 1, width, size, rngs)
 
     def __call__(

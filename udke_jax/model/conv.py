@@ -1,4 +1,4 @@
-"""A 3x3 convolution whose gradients stay fast inside a scan.
+"""A 3x3 convolution that is quick on a CPU. Other backends get the plain one.
 
 XLA's CPU backend has quick kernels only for NHWC convolutions, and rewrites others into that layout only
 outside loops. JAX's own gradients use other layouts, so under the scan over stages they ran 40 times slower.
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import lax
 
+from udke_jax.model import winograd
 from udke_jax.model.layers import small
 
 if TYPE_CHECKING:
@@ -26,13 +27,29 @@ def _correlate(x: Planes, filters: Float[Array, "a b inputs outputs"]) -> Planes
     return lax.conv_general_dilated(x, filters, (1, 1), ((1, 1), (1, 1)), dimension_numbers=("NHWC", "HWIO", "NHWC"))
 
 
-def _backward(saved: tuple[Planes, Filters], grad: Planes) -> tuple[Planes, Filters]:
-    x, filters = saved
+def _on_cpu(x: Planes, filters: Filters) -> Planes:
+    # Narrower layers are bound by memory, and on a small picture mixing the filters costs more than it saves.
+    pays = min(filters.shape[2:]) >= 128 and x.size // x.shape[-1] >= 1024
+    return winograd.correlate(x, filters) if pays else _correlate(x, filters)
+
+
+def _forward(x: Planes, filters: Filters) -> Planes:
+    return lax.platform_dependent(x, filters, cpu=_on_cpu, default=_correlate)
+
+
+def _backward_on_cpu(x: Planes, filters: Filters, grad: Planes) -> tuple[Planes, Filters]:
     by_filters = _correlate(x.transpose(3, 1, 2, 0), grad.transpose(1, 2, 0, 3)).transpose(1, 2, 0, 3)
     return _correlate(grad, filters[::-1, ::-1].swapaxes(2, 3)), by_filters
 
 
-conv3x3 = jax.custom_vjp(_correlate)
+def _backward(saved: tuple[Planes, Filters], grad: Planes) -> tuple[Planes, Filters]:
+    def usual(x: Planes, filters: Filters, grad: Planes) -> Any:
+        return jax.vjp(_correlate, x, filters)[1](grad)
+
+    return lax.platform_dependent(*saved, grad, cpu=_backward_on_cpu, default=usual)
+
+
+conv3x3 = jax.custom_vjp(_forward)
 conv3x3.defvjp(lambda x, filters: (_correlate(x, filters), (x, filters)), _backward)
 
 

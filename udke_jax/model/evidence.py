@@ -1,4 +1,4 @@
-"""What the compact model measures about the blur. Nothing here is learned.
+"""What the compact model measures in the LR picture. Nothing here is learned.
 
 Where the batch is crops of one picture (`seen.pooled`), every measurement is summed over all of them.
 """
@@ -11,23 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from udke_jax.degradation.blur import degrade
 from udke_jax.model import border
-from udke_jax.model.layers import local_mean, repeat
 from udke_jax.solvers import correlation
-from udke_jax.solvers.kernel import solve_k
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
-    from udke_jax.model.unroll import Image, Kernel, Observation, Weight
+    from udke_jax.model.unroll import Image, Observation
 
     Plane = Float[Array, "batch h w 1"]
 
 REACH = 4  # The largest lag of the edge statistics, in LR pixels.
 STATISTICS = 12 * (2 * REACH + 1) ** 2
 CONDITIONS = 4
-SOLVES = 4
+GREY = np.array([0.3, 0.45, 0.25], np.float32)
 
 
 def damage(seen: Observation) -> Float[Array, "batch 2"]:
@@ -36,8 +33,8 @@ def damage(seen: Observation) -> Float[Array, "batch 2"]:
 
 def conditions(seen: Observation) -> Float[Array, "batch 4"]:
     """The damage, the picture's contrast, and the noise against that contrast."""
-    contrast = _contrast(seen)[:, 0, 0, 0]
-    relative = jnp.stack([jnp.log(contrast / 0.04), 5 * seen.noise / 255 / contrast], -1)
+    level = contrast(seen)[:, 0, 0, 0]
+    relative = jnp.stack([jnp.log(level / 0.04), 5 * seen.noise / 255 / level], -1)
     return jnp.concatenate([damage(seen), jnp.clip(relative, -4, 8)], -1)
 
 
@@ -46,8 +43,8 @@ def edge_statistics(seen: Observation) -> Float[Array, "batch statistics"]:
 
     The plain ones give the power spectrum. The weighted ones add the phase, and the profile of edges.
     """
-    slopes = _gradients(_grey(seen.y) / _contrast(seen)) * _window(seen, 3)
-    strength = _energy(slopes)
+    slopes = gradients(grey(seen.y) / contrast(seen)) * window(seen, 3)
+    strength = energy(slopes)
     strength /= _mean(strength, seen) + 1e-6
     copies = [slopes, slopes * strength / (1 + strength / 30), slopes / jnp.sqrt(strength + 0.2)]
     planes = jnp.moveaxis(jnp.concatenate(copies, -1), -1, 1)[:, :, None]
@@ -61,48 +58,21 @@ def edge_statistics(seen: Observation) -> Float[Array, "batch statistics"]:
     return 20 * (table - 0.22 * around).reshape(len(table), -1)
 
 
-def weighted_solves(
-    seen: Observation, sharp: Image, kernel: Kernel, alpha: Weight, scale: int
-) -> Float[Array, "batch solves k k"]:
-    """Solve_K on high-passed pictures, once for each of several weightings of the pixels.
-
-    A wrong kernel shows most at strong, isolated edges, and a soft scene shows everywhere. The differences
-    between the solves let Net_K tell the two apart.
-    """
-    y, x = _grey(seen.y) / _contrast(seen), _grey(sharp) / _contrast(seen)
-    residual, slopes = y - degrade(x, kernel, scale), scale * _gradients(x)
-    steep = _energy(slopes)
-    power, size = (local_mean(local_mean(v, scale // 2)[:, ::scale, ::scale], 2) for v in (steep, jnp.sqrt(steep)))
-    strong, isolated = jnp.sqrt(local_mean(_energy(_gradients(y)))), (power / (size**2 + 0.2)) ** 2
-    ridges = slopes * steep / (steep + 3 * local_mean(steep, scale + 1) + 1)
-    coarse = [jnp.pad(v - local_mean(v, r), ((0, 0),) * 3 + ((0, 1),)) for v, r in ((x, 2 * scale), (residual, 2))]
-
-    weights = jnp.stack([jnp.ones_like(y), strong, isolated, jnp.ones_like(y)], 1) * _window(seen, 5)
-    guides = jnp.stack([slopes, slopes, ridges, coarse[0]], 1) * jax.vmap(repeat, (1, None), 1)(weights, scale)
-    misfits = jnp.stack([_gradients(residual)] * 3 + [coarse[1]], 1) * weights
-    if seen.pooled:  # Solve_K sums over channels, so the crops become channels of one picture.
-        guides, misfits = (jnp.moveaxis(v, 0, -2).reshape(1, *v.shape[1:4], -1) for v in (guides, misfits))
-        alpha = alpha[:1]
-    # The problem is linear, so solving for the misfit from a zero kernel gives the step from the current one.
-    energy = (guides**2).reshape(*guides.shape[:2], -1).sum(-1) / 4 + 1e-3
-    return kernel[:, None] + solve_k(misfits, guides, jnp.zeros_like(kernel[0]), alpha[:, None] * energy, scale)
+def grey(image: Image) -> Plane:
+    return GREY[0] * image[..., :1] + GREY[1] * image[..., 1:2] + GREY[2] * image[..., 2:]
 
 
-def _grey(image: Image) -> Plane:
-    return 0.3 * image[..., :1] + 0.45 * image[..., 1:2] + 0.25 * image[..., 2:]
-
-
-def _gradients(plane: Plane) -> Float[Array, "batch h w 2"]:
+def gradients(plane: Plane) -> Float[Array, "batch h w 2"]:
     down = jnp.pad(jnp.diff(plane, axis=1), ((0, 0), (0, 1), (0, 0), (0, 0)))
     return jnp.concatenate([down, jnp.pad(jnp.diff(plane, axis=2), ((0, 0), (0, 0), (0, 1), (0, 0)))], -1)
 
 
-def _energy(slopes: Float[Array, "batch h w 2"]) -> Plane:
+def energy(slopes: Float[Array, "batch h w 2"]) -> Plane:
     return slopes[..., :1] ** 2 + slopes[..., 1:] ** 2
 
 
-def _contrast(seen: Observation) -> Float[Array, "batch 1 1 1"]:
-    return jnp.sqrt(_mean(_energy(_gradients(_grey(seen.y))), seen) / 2 + 1e-6)
+def contrast(seen: Observation) -> Float[Array, "batch 1 1 1"]:
+    return jnp.sqrt(_mean(energy(gradients(grey(seen.y))), seen) / 2 + 1e-6)
 
 
 def _pool(values: Float[Array, "batch *rest"], seen: Observation) -> Float[Array, "batch *rest"]:
@@ -113,10 +83,10 @@ def _mean(plane: Plane, seen: Observation) -> Float[Array, "batch 1 1 1"]:
     return _pool(plane.reshape(len(plane), -1).mean(1), seen)[:, None, None, None]
 
 
-def _window(seen: Observation, width: int) -> Float[np.ndarray, "h w 1"]:
+def window(seen: Observation, width: int) -> Float[np.ndarray, "h w 1"]:
     """Zero on the outermost pixels, so that nothing wraps into a circular correlation."""
     rows, columns = (
-        border.fade(n - 2 * width, width, width, width - 1) if n > 2 * width else np.zeros(n, np.float32)
+        border.fade(n - 2 * width, width, width - 1) if n > 2 * width else np.zeros(n, np.float32)
         for n in seen.y.shape[1:3]
     )
     return rows[:, None, None] * columns[:, None]

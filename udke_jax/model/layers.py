@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,9 +15,15 @@ if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
 
+def normal(key: Array, shape: tuple[int, ...], std: float) -> Float[Array, "*shape"]:
+    """Cut from a draw of one of a few sizes, because each new size takes a second to compile."""
+    size = math.prod(shape)
+    return std * jax.random.normal(key, (max(2**16, 1 << (size - 1).bit_length()),))[:size].reshape(shape)
+
+
 def small(gain: float) -> Any:
     """LeCun's initialiser, scaled down so that a residual branch starts near zero."""
-    return nnx.initializers.variance_scaling(gain**2, "fan_in", "normal")
+    return lambda key, shape, dtype: normal(key, shape, gain / math.prod(shape[:-1]) ** 0.5).astype(dtype)
 
 
 def to_depth(x: Float[Array, "batch height width c"], s: int) -> Float[Array, "batch h w depth"]:
@@ -38,9 +45,9 @@ class HypaNet(nnx.Module):
     """A two-layer perceptron for each stage, held stacked so that a scan can walk through them."""
 
     def __init__(self, stages: int, inputs: int, width: int, outputs: int, rngs: nnx.Rngs) -> None:
-        self.w1 = nnx.Param(jax.random.normal(rngs.params(), (stages, inputs, width)) / inputs**0.5)
+        self.w1 = nnx.Param(normal(rngs.params(), (stages, inputs, width), inputs**-0.5))
         self.b1 = nnx.Param(jnp.zeros((stages, 1, width)))
-        self.w2 = nnx.Param(0.1 * jax.random.normal(rngs.params(), (stages, width, outputs)) / width**0.5)
+        self.w2 = nnx.Param(normal(rngs.params(), (stages, width, outputs), 0.1 / width**0.5))
         self.b2 = nnx.Param(jnp.zeros((stages, 1, outputs)))
 
     def __call__(self, features: Float[Array, "batch inputs"]) -> Float[Array, "outputs stages batch"]:
@@ -53,7 +60,3 @@ def local_mean(x: Float[Array, "batch h w c"], radius: int = 1) -> Float[Array, 
     padded = jnp.pad(x, ((0, 0), (radius, radius), (radius, radius), (0, 0)), "edge")
     rows = sum((padded[:, i : i + h] for i in range(1, side)), padded[:, :h])
     return sum((rows[:, :, j : j + w] for j in range(1, side)), rows[:, :, :w]) / side**2
-
-
-def repeat(low: Float[Array, "batch h w c"], s: int) -> Float[Array, "batch height width c"]:
-    return jnp.repeat(jnp.repeat(low, s, 1), s, 2)

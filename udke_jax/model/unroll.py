@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     Image = Float[Array, "batch height width 3"]
     Kernel = Float[Array, "batch k k"]
     Weight = Float[Array, " batch"]
+    Running = Any  # The image between steps, in the form that a set of parts chooses. `visible` makes it an Image.
 
 
 @jax.tree_util.register_dataclass
@@ -51,17 +52,17 @@ def unroll(
 ) -> Trace:
     """Run every stage. `given` replaces the kernel half by a known kernel for each stage."""
 
-    def kernel_half(x: Image, k: Kernel, h: Hypers) -> tuple[Image, Kernel]:
+    def kernel_half(x: Running, k: Kernel, h: Hypers) -> tuple[Running, Kernel]:
         solved = parts.solve_k(seen, x, k, h.alpha_k)
         return x, parts.refine_k(seen, solved, k, h.beta_k)
 
-    def image_half(x: Image, k: Kernel, h: Hypers) -> tuple[Image, Kernel]:
+    def image_half(x: Running, k: Kernel, h: Hypers) -> tuple[Running, Kernel]:
         solved = parts.solve_x(seen, x, k, h.alpha_x)
         return parts.refine_x(seen, solved, x, k, h.beta_x), k
 
     halves = [kernel_half, image_half] if parts.kernel_first else [image_half, kernel_half]
 
-    def stage(state: tuple[Image, Kernel], inputs: tuple[Hypers, Kernel | None]) -> tuple[Any, Any]:
+    def stage(state: tuple[Running, Kernel], inputs: tuple[Hypers, Kernel | None]) -> tuple[Any, Any]:
         (x, k), (hypers, known) = state, inputs
         for half in halves if known is None else [image_half]:
             x, k = half(x, k if known is None else known, hypers)
@@ -69,7 +70,7 @@ def unroll(
 
     x0, k0 = parts.first_image(seen), parts.first_kernel(seen) if given is None else given[0]
     # A scan compiles one stage, however many there are. Two are inlined, so that XLA can drop an unused half.
-    inline = parts.config.stages <= 2 and given is None and not parts.wraps
+    inline = parts.config.stages <= 2 and not parts.wraps
     body = jax.checkpoint(stage) if remat else stage
     _, (images, kernels) = lax.scan(body, (x0, k0), (parts.hypers(seen), given), unroll=inline)
     return Trace(images, kernels, k0)
@@ -111,27 +112,27 @@ class Model(nnx.Module):
         """HypaNet: the four weights of every stage, stage axis first."""
         raise NotImplementedError
 
-    def first_image(self, seen: Observation) -> Image:
+    def first_image(self, seen: Observation) -> Running:
         raise NotImplementedError
 
     def first_kernel(self, seen: Observation) -> Kernel:
         raise NotImplementedError
 
-    def solve_k(self, seen: Observation, x: Image, kernel: Kernel, alpha: Weight) -> Kernel:
+    def solve_k(self, seen: Observation, x: Running, kernel: Kernel, alpha: Weight) -> Kernel:
         raise NotImplementedError
 
     def refine_k(self, seen: Observation, solved: Kernel, previous: Kernel, beta: Weight) -> Kernel:
         """Net_K."""
         raise NotImplementedError
 
-    def solve_x(self, seen: Observation, x: Image, kernel: Kernel, alpha: Weight) -> Image:
+    def solve_x(self, seen: Observation, x: Running, kernel: Kernel, alpha: Weight) -> Running:
         raise NotImplementedError
 
-    def refine_x(self, seen: Observation, solved: Image, previous: Image, kernel: Kernel, beta: Weight) -> Image:
+    def refine_x(self, seen: Observation, solved: Running, previous: Running, kernel: Kernel, beta: Weight) -> Running:
         """Net_X."""
         raise NotImplementedError
 
-    def visible(self, seen: Observation, x: Image) -> Image:
+    def visible(self, seen: Observation, x: Running) -> Image:
         """The part of the running image that y covers."""
         return x
 

@@ -6,7 +6,6 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
@@ -59,7 +58,7 @@ def assemble(config: ModelConfig, weights: Mapping[str, Any]) -> Model:
     graph, shapes = _skeleton(config)
     check_shapes(weights, shapes)
     flat: dict[Any, Any] = {
-        tuple(int(part) if part.isdigit() else part for part in name.split("/")): nnx.Param(jnp.asarray(value))
+        tuple(int(part) if part.isdigit() else part for part in name.split("/")): nnx.Param(jax.device_put(value))
         for name, value in weights.items()
     }
     return nnx.merge(graph, nnx.from_flat_state(flat))

@@ -12,7 +12,7 @@ from udke_jax.degradation import checks, phases
 from udke_jax.degradation.blur import degrade
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, ArrayLike, Float
+    from jaxtyping import Array, ArrayLike, Complex, Float
 
 
 def solve_x(
@@ -48,19 +48,27 @@ def _solve(
     alpha: Float[Array, "*batch"],
     scale: int,
 ) -> Float[Array, "*batch height width c"]:
-    return x + correction(y - degrade(x, kernel, scale), kernel, alpha, scale)
+    return x + _correction(y - degrade(x, kernel, scale), kernel, alpha, scale)
 
 
 @partial(jnp.vectorize, excluded={3}, signature="(h,w,c),(k,k),()->(H,W,c)")
-def correction(
+def _correction(
     residual: Float[Array, "h w c"], kernel: Float[Array, "k k"], alpha: Float[Array, ""], scale: int
 ) -> Float[Array, "height width c"]:
     """`A^T (A A^T + alpha)^-1 residual`: what Solve_X adds to x."""
     shape = residual.shape[:2]
     gain = phases.transfer(kernel, scale, shape)
+    spread = (gain.conj() * inverse_power(gain, kernel, alpha))[:, None] * phases.spectrum(
+        jnp.moveaxis(residual, -1, 0)
+    )
+    return phases.merge(phases.planes(spread, shape), scale)
+
+
+def inverse_power(
+    gain: Complex[Array, "phases h half"], kernel: Float[Array, "k k"], alpha: Float[Array, ""]
+) -> Float[Array, "h half"]:
+    """`(A A^T + alpha)^-1`, which the LR-size FFT makes diagonal. `gain` is the kernel's `phases.transfer`."""
     power = phases.total(gain.real**2 + gain.imag**2) + jnp.maximum(alpha, 0)
     # Below this the gain is rounding error, and dividing by it would amplify a frequency that A removes.
     seen = power > (16 * jnp.finfo(kernel.dtype).eps * jnp.abs(kernel).sum()) ** 2
-    inverse = jnp.where(seen, 1 / jnp.where(seen, power, 1), 0)
-    spread = (gain.conj() * inverse)[:, None] * phases.spectrum(jnp.moveaxis(residual, -1, 0))
-    return phases.merge(phases.planes(spread, shape), scale)
+    return jnp.where(seen, 1 / jnp.where(seen, power, 1), 0)

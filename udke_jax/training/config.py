@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 LEARNERS = {
     "all": ("",),
     "first_kernel": ("net_k0/",),
-    "kernel": ("net_k/", "hypanet_k/"),
+    "kernel": ("net_k0/", "net_k/", "hypanet_k/"),
     "image": ("net_x/", "hypanet_x/"),
 }
 
@@ -54,6 +54,7 @@ def base_config() -> ConfigDict:
                 "max_noise": 16.0,
                 "jpeg_share": 0.0,
                 "grey_share": 0.0,
+                "finish_share": 0.0,  # Of examples with a camera's grain and sharpening.
             },
             "train": {
                 "steps": 100_000,
@@ -64,6 +65,7 @@ def base_config() -> ConfigDict:
                 "learn": "all",  # Compact only: or "first_kernel", "kernel" or "image", with the rest frozen.
                 "loss": "l1",  # Or "l2".
                 "gamma": 10.0,
+                "early_weight": 1.0,  # Of all earlier stages' losses together, against 1 for the last stage's.
                 "optimiser": "adam",  # Or "muon".
                 "learning_rate": 1e-4,
                 "weight_decay": 0.0,
@@ -132,7 +134,7 @@ def _faults(config: ConfigDict) -> Iterator[str]:
             yield f"{name} must be at least 1"
     if min(config.train.steps, config.data.validation, config.data.candidates) < 1:
         yield "train.steps, data.validation and data.candidates must each be at least 1"
-    for name in ("pool_share", "any_noise_share", "jpeg_share", "grey_share"):
+    for name in ("pool_share", "any_noise_share", "jpeg_share", "grey_share", "finish_share"):
         if not 0 <= camera[name] <= 1:
             yield f"camera.{name} must be from 0 to 1"
     if min(camera.families.values()) < 0 or not sum(camera.families.values()):
@@ -154,7 +156,7 @@ def _phase_faults(train: ConfigDict, model: ModelConfig, devices: int) -> Iterat
         yield f"loss is {train.loss!r}; choose l1 or l2"
     if train.optimiser not in ("adam", "muon"):
         yield f"optimiser is {train.optimiser!r}; choose adam or muon"
-    if min(train.steps, train.warmup, train.halve_every, train.gamma, train.learning_rate) < 0:
-        yield "steps, warmup, halve_every, gamma and learning_rate cannot be negative"
+    if min(train.steps, train.warmup, train.halve_every, train.gamma, train.early_weight, train.learning_rate) < 0:
+        yield "steps, warmup, halve_every, gamma, early_weight and learning_rate cannot be negative"
     if train.clip <= 0 or not 0 <= train.cooldown <= 1:
         yield "clip must be positive, and cooldown from 0 to 1"

@@ -20,9 +20,9 @@ if TYPE_CHECKING:
     from udke_jax.data.simulate import Example
 
 
-def stage_weights(stages: int) -> Float[np.ndarray, " stages"]:
-    """The paper's: 1 for the last stage, and 1 shared among the others."""
-    return np.array([*[1 / max(stages - 1, 1)] * (stages - 1), 1], np.float32)
+def stage_weights(stages: int, early: float = 1) -> Float[np.ndarray, " stages"]:
+    """1 for the last stage, and `early` shared among the others. The paper's is 1."""
+    return np.array([*[early / max(stages - 1, 1)] * (stages - 1), 1], np.float32)
 
 
 def objective(
@@ -34,16 +34,16 @@ def objective(
     figures: dict[str, Any] = {}
     if train.learn != "image":
         errors = []
-        if model.learns_first_kernel and train.learn != "kernel":
+        if model.learns_first_kernel:
             errors.append(trace.first_kernel[None] - batch.kernel)
         if train.learn != "first_kernel":
             errors.append(trace.kernels - batch.kernel)
-        figures["kernel_loss"] = sum(_over_stages(_kernel_loss(error, train.loss, scale)) for error in errors)
+        figures["kernel_loss"] = sum(_over_stages(_kernel_loss(error, train.loss, scale), train) for error in errors)
         figures["kernel_psnr"] = _psnr(errors[-1])[-1]
         figures["first_kernel_psnr"] = _psnr(trace.first_kernel[None] - batch.kernel)[0]
     if train.learn in ("all", "image"):
         error = _image_error(model, batch, keys, trace, train)
-        figures["image_loss"] = _over_stages(_image_loss(error, train.loss))
+        figures["image_loss"] = _over_stages(_image_loss(error, train.loss), train)
         figures |= {f"psnr_stage_{t + 1}": value for t, value in enumerate(_psnr(error))}
     return figures.get("image_loss", 0) + train.gamma * figures.get("kernel_loss", 0), figures
 
@@ -59,8 +59,8 @@ def _image_error(
     return unroll(model, seen, part.kernels.swapaxes(0, 1), train.remat).images - part.x
 
 
-def _over_stages(losses: Float[Array, " stages"]) -> Float[Array, ""]:
-    return (losses * stage_weights(len(losses))).sum()
+def _over_stages(losses: Float[Array, " stages"], train: ConfigDict) -> Float[Array, ""]:
+    return (losses * stage_weights(len(losses), train.early_weight)).sum()
 
 
 def _mean(values: Float[Array, "stages batch *rest"]) -> Float[Array, "stages batch"]:

@@ -21,11 +21,11 @@ def compact(scale: int) -> ConfigDict:
     config.model.update(variant="compact", scale=scale, kernel_size=default_size(scale), stages=2)
     config.model.update(widths=(64, 96), units=1, kernel_width=192, hyper_width=16)
     config.data.update(candidates=2, shrink_share=0.5, synthetic=24)
-    config.camera.update(wrap=False, quantise=True, jpeg_share=0.12, grey_share=0.06)
-    config.camera.update(noise_levels=(0.0, 0.0, 2.55, 2.55, 7.65), any_noise_share=0.25)
+    config.camera.update(wrap=False, quantise=True, jpeg_share=0.12, grey_share=0.06, finish_share=0.1)
+    config.camera.update(noise_levels=(0.0, 0.0, 2.55, 2.55, 2.55, 7.65, 7.65), any_noise_share=0.2)
     config.train.update(batch=8, patch=128 + 32 * scale, window=32 + 28 * scale, loss="l2", gamma=0.03, clip=1.0)
     config.train.update(optimiser="muon", learning_rate=1.5e-3, weight_decay=0.02)
-    config.train.update(warmup=50, halve_every=0, cooldown=0.85)
+    config.train.update(warmup=50, halve_every=0, cooldown=0.85, early_weight=0.3)
     config.save_every = 500
     return config
 

@@ -49,8 +49,9 @@ def rehearse(
         # The kernel networks have seen the training photos, so their errors on others are somewhat larger.
         shares = jnp.full(stages, draw.uniform(0.8, 1.3))
     known = draw.uniform() < KNOWN_SHARE
-    kernels = jnp.maximum(example.kernel + jnp.where(known, 0, shares)[:, None, None] * (estimates - example.kernel), 0)
-    return Rehearsal(truth, jnp.where(better, first, second), kernels / kernels.sum((1, 2), keepdims=True), known)
+    kernels = jnp.maximum(example.kernel + shares[:, None, None] * (estimates - example.kernel), 0)
+    kernels = jnp.where(known, example.blur, kernels / kernels.sum((1, 2), keepdims=True))
+    return Rehearsal(truth, jnp.where(better, first, second), kernels, known)
 
 
 def _distort(draw: Draws, kernel: Float[Array, "k k"]) -> Float[Array, "k k"]:

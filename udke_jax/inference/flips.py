@@ -1,0 +1,45 @@
+"""Averaging a restoration over mirror images of its input. A small network errs differently on each."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from jaxtyping import Float
+
+    Low = Float[np.ndarray, "h w c"]
+    Kernels = Float[np.ndarray, "stages k k"]
+    Images = Float[np.ndarray, "n height width c"]
+
+PASSES = (1, 2, 4, 8)
+_BUDGET = 2**19  # LR pixels over all passes, which take a laptop a second or two.
+_DIRECTIONS = ((1, 1), (-1, -1), (1, -1), (-1, 1))
+
+
+def affordable(pixels: int) -> int:
+    """The default number of passes. It stops at 4, since the others transpose the tiles and so compile again."""
+    return max(n for n in PASSES[:3] if n == 1 or n * pixels <= _BUDGET)
+
+
+def averaged(restore: Callable[[Low, Kernels], Images], y: Low, kernels: Kernels, passes: int) -> Images:
+    """The mean of `restore(y, kernels)` over the first `passes` of the eight flips and transpositions."""
+    total = np.array(restore(y, kernels))
+    if passes == 1:
+        return total
+    scale, count = total.shape[1] // len(y), np.ones((*total.shape[1:3], 1), np.float32)
+    for index in range(1, passes):
+        down, across = _DIRECTIONS[index % 4]
+        turned, blur = y[::down, ::across], kernels[:, ::down, ::across]
+        images = (
+            restore(turned, blur) if index < 4 else restore(turned.swapaxes(0, 1), blur.swapaxes(1, 2)).swapaxes(1, 2)
+        )
+        # An LR pixel lies on the first of its HR pixels, so a flipped result starts and ends scale - 1 too soon.
+        images = images[:, ::down, ::across][:, (scale - 1) * (down < 0) :, (scale - 1) * (across < 0) :]
+        height, width = images.shape[1:3]
+        total[:, :height, :width] += images
+        count[:height, :width] += 1
+    return total / count
