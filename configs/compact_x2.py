@@ -12,9 +12,16 @@ from udke_jax.training.config import add_pretraining
 def get_config() -> ConfigDict:
     config = recipes.compact(scale=2)
     image = {"learn": "image", "batch": 6, "window": 0, "learning_rate": 2e-3, "cooldown": 0.0}
-    add_pretraining(config, "a_first_kernel", 3500, 1, learn="first_kernel", batch=24, patch=208, learning_rate=3e-3)
+    add_pretraining(
+        config, "a_first_kernel", 3500, 1, learn="first_kernel", batch=24, patch=208, learning_rate=3e-3, cooldown=0.85
+    )
     add_pretraining(config, "b_one_stage", 2500, 1, patch=72, **image)
     add_pretraining(config, "c_image", 2900, 2, patch=80, **image)
-    add_pretraining(config, "d_kernel", 1200, 2, learn="kernel", batch=6)
-    config.train.update(steps=3000, clip=0.3)
+    add_pretraining(config, "d_kernel", 1200, 2, learn="kernel", batch=6, learning_rate=1.5e-3, cooldown=0.85)
+    add_pretraining(config, "e_all", 3000, 2, clip=0.3, learning_rate=1.5e-3, cooldown=0.85)
+    add_pretraining(config, "f_kernel", 3000, 2, learn="kernel", learning_rate=1.2e-3, cooldown=0.6)
+    add_pretraining(
+        config, "g_image", 24_000, 2, learn="image", patch=80, window=0, learning_rate=1.6e-3, cooldown=0.85
+    )
+    config.train.update(steps=1400, learning_rate=4e-4, cooldown=1.0)
     return config

@@ -26,14 +26,15 @@ def compact(scale: int) -> ConfigDict:
     config.train.update(batch=8, patch=128 + 32 * scale, window=32 + 28 * scale, loss="l2", gamma=0.03, clip=1.0)
     config.train.update(optimiser="muon", learning_rate=1.5e-3, weight_decay=0.02)
     config.train.update(warmup=50, halve_every=0, cooldown=0.85, early_weight=0.3)
-    config.save_every = 500
+    config.save_every = 1000
     return config
 
 
 def compact_from_x2(scale: int) -> ConfigDict:
     config = compact(scale)
     config.init = "compact_x2"
-    add_pretraining(config, "a_first_kernel", 600, 2, learn="first_kernel", batch=24, learning_rate=2e-3)
-    add_pretraining(config, "b_image", 2000, 2, learn="image", batch=6, patch=36 * scale, window=0, cooldown=0.0)
-    config.train.update(steps=1000, batch=6, learning_rate=1.2e-3, cooldown=1.0)
+    add_pretraining(config, "a_first_kernel", 400, 2, learn="first_kernel", batch=24, learning_rate=2e-3)
+    add_pretraining(config, "b_image", 8000, 2, learn="image", patch=40 * scale, window=0, learning_rate=1.2e-3)
+    add_pretraining(config, "c_kernel", 1600, 2, learn="kernel", learning_rate=1.2e-3, cooldown=0.6)
+    config.train.update(steps=1000, learning_rate=4e-4, cooldown=1.0)
     return config
