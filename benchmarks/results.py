@@ -50,7 +50,8 @@ def submit_all(data: Path, submit: Any) -> dict[tuple[Any, ...], Future[Summary]
             scale, *quarter, *camera, "--per-stage", "--baselines", "bicubic", "first-kernel"
         )
         runs["estimated", scale] = submit(scale, *quarter, *camera, "--estimate-noise", "--baselines")
-        runs["sets", scale] = submit(scale, "--data", *(data / name for name in SETS), *camera)
+        runs["one pass", scale] = submit(scale, *quarter, *camera, "--passes", 1, "--baselines")
+        runs["sets", scale] = submit(scale, "--data", *(data / name for name in SETS), *camera, "--passes", 1)
     for quality in (None, 90, 70):
         jpeg = ("--jpeg", quality) if quality else ()
         runs["jpeg", quality] = submit(2, *quarter, "--protocol", "bicubic", *jpeg, "--estimate-noise", *only_bicubic)
@@ -71,10 +72,9 @@ def tables(runs: dict[tuple[Any, ...], Summary]) -> dict[str, str]:
                 method: runs["camera", scale]["BSD100", noise, method]
                 for method in ("bicubic", "first-kernel", "stage 1", "model")
             }
-            estimated, ours = runs["estimated", scale]["BSD100", noise, "model"], row["model"]
-            camera.append(
-                [*head, row["bicubic"]["psnr_rgb"], ours["psnr_rgb"], ours["kernel_psnr"], estimated["psnr_rgb"]]
-            )
+            ours = row["model"]
+            varied = [runs[name, scale]["BSD100", noise, "model"]["psnr_rgb"] for name in ("estimated", "one pass")]
+            camera.append([*head, row["bicubic"]["psnr_rgb"], ours["psnr_rgb"], ours["kernel_psnr"], *varied])
             stages.append(
                 [
                     *head,
@@ -102,7 +102,7 @@ def tables(runs: dict[tuple[Any, ...], Summary]) -> dict[str, str]:
     others = [[key[1], "0", *gain(summary, "psnr_y")] for key, summary in runs.items() if key[0] == "protocol"]
     methods = ["Bicubic", "Mean kernel", "Ours", "True kernel"]
     return {
-        "camera": table(camera, ["Scale", "Noise", "Bicubic", "Ours", "Kernel", "Ours, noise estimated"]),
+        "camera": table(camera, ["Scale", "Noise", "Bicubic", "Ours", "Kernel", "Noise estimated", "One pass"]),
         "stages": table(
             stages,
             ["Scale", "Noise", "Kernel: K0", "Kernel: stage 1", "Image: K0 frozen", "Image: stage 1"],

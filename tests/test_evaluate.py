@@ -13,10 +13,12 @@ from scipy import ndimage
 from skimage import color
 from skimage.metrics import peak_signal_noise_ratio
 
+from udke_jax import load_model
 from udke_jax.cli import evaluate as command
 from udke_jax.data.sources import Photo
 from udke_jax.evaluation import cases, metrics, report
 from udke_jax.evaluation.protocols import PROTOCOLS, observe
+from udke_jax.evaluation.score import Scorer
 from udke_jax.inference.resize import enlarge
 
 MODEL = ("--model", "compact_x2")
@@ -66,6 +68,18 @@ def test_the_model_is_scored_on_each_protocols_grid(evaluate, photos, name):
     # Half a pixel off its grid, the model would fall well below bicubic.
     assert scores["model"] > scores["bicubic"] + 0.5
     assert scores["true-kernel"] > scores["bicubic"] + 1
+
+
+@pytest.mark.parametrize("name", ["camera", "fkp", "bicubic"])
+def test_the_scored_picture_fits_the_truth_better_than_any_shifted_one(photo, name):
+    listed = [Photo("a", "", lambda: photo[330:426, 100:208] / 255)]
+    made, seen = cases.degraded_set("set", listed, cases.Recipe(PROTOCOLS[name], 2), [0]), []
+    scorer = Scorer(load_model("compact_x2"), ("true-kernel",))
+    list(scorer.score_set(made, lambda case, truth, low, outputs: seen.append((truth, outputs))))
+    ((truth, outputs),) = seen
+    for output in outputs.values():
+        moved = [ndimage.shift(output.image, (d, d, 0), order=5, mode="nearest") for d in (0, -0.4, 0.4)]
+        assert np.argmax([reference.psnr(image[6:-6, 6:-6], truth[6:-6, 6:-6]) for image in moved]) == 0
 
 
 def test_borders_and_shrinking_are_as_published(photo):

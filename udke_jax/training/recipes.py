@@ -34,7 +34,7 @@ def compact_from_x2(scale: int) -> ConfigDict:
     config = compact(scale)
     config.init = "compact_x2"
     add_pretraining(config, "a_first_kernel", 400, 2, learn="first_kernel", batch=24, learning_rate=2e-3)
-    add_pretraining(config, "b_image", 8000, 2, learn="image", patch=40 * scale, window=0, learning_rate=1.2e-3)
-    add_pretraining(config, "c_kernel", 1600, 2, learn="kernel", learning_rate=1.2e-3, cooldown=0.6)
-    config.train.update(steps=1000, learning_rate=4e-4, cooldown=1.0)
+    add_pretraining(config, "b_image", 6000, 2, learn="image", patch=40 * scale, window=0, learning_rate=1.2e-3)
+    add_pretraining(config, "c_kernel", 1400, 2, learn="kernel", learning_rate=1.2e-3, cooldown=0.6)
+    config.train.update(steps=900, learning_rate=4e-4, cooldown=1.0)
     return config
