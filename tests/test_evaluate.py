@@ -16,7 +16,7 @@ from skimage.metrics import peak_signal_noise_ratio
 from udke_jax import load_model
 from udke_jax.cli import evaluate as command
 from udke_jax.data.sources import Photo
-from udke_jax.evaluation import cases, metrics, report
+from udke_jax.evaluation import cases, metrics, pairs, report
 from udke_jax.evaluation.protocols import PROTOCOLS, observe
 from udke_jax.evaluation.score import Scorer
 from udke_jax.inference.resize import enlarge
@@ -199,3 +199,19 @@ def test_results_of_a_newer_format_are_refused(tmp_path):
     (tmp_path / "results.json").write_text(json.dumps({"format": report.FORMAT, "format_version": 2}))
     with pytest.raises(ValueError, match="newer"):
         report.read(tmp_path)
+
+
+def test_an_edited_manifest_is_read_in_any_unicode_encoding_and_its_values_are_checked(udke, photos, tmp_path):
+    assert udke("degrade", "--data", photos, "--protocol", "bicubic", "--noise", 2.55, "-o", tmp_path / "set")[0] == 0
+    path = tmp_path / "set/manifest.json"
+    text = path.read_text()
+    for encoding in ("utf-8-sig", "utf-16"):
+        path.write_text(text, encoding)
+        assert [case.noise for case in pairs.read_set(path.parent, 2).cases] == [2.55] * 3
+    for level in ('"2,55"', "NaN", "-1"):
+        path.write_text(text.replace("2.55", level))
+        with pytest.raises(ValueError, match="the noise of a is"):
+            pairs.read_set(path.parent, 2)
+    path.write_text(text.replace('"uniform"', '"Uniform"'))
+    with pytest.raises(ValueError, match="ssim_window is 'Uniform'"):
+        pairs.read_set(path.parent, 2)

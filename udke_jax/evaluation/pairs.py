@@ -108,10 +108,11 @@ def read_set(folder: Path, scale: int, noise: float | None = None, align: str = 
             name = stem(entry["name"])
             if ".." in PurePosixPath(name).parts or name.startswith("/"):
                 raise ValueError(f"{folder / 'manifest.json'}: the case {name} lies outside the folder")
+            level = entry["noise"]
+            if level is not None and not (type(level) in (int, float) and 0 <= level <= 255):
+                raise ValueError(f"{folder / 'manifest.json'}: the noise of {name} is {level!r}, not 0 to 255 or null")
             load = partial(_load, lows, highs, name, scale)
-            cases.append(
-                Case(entry["name"], entry["noise"], entry["kernel"], kernel(folder / "kernels" / f"{name}.npy"), load)
-            )
+            cases.append(Case(entry["name"], level, entry["kernel"], kernel(folder / "kernels" / f"{name}.npy"), load))
         return TestSet(title, Protocol(**manifest["protocol"]), scale, cases, kernel(folder / "mean_kernel.npy"))
     except (KeyError, TypeError) as error:
         raise ValueError(f"{folder / 'manifest.json'} is damaged: {error!r}") from error

@@ -16,17 +16,33 @@ if TYPE_CHECKING:
 
     from udke_jax.data.pool import Kernel
 
+_CHOICES: dict[str, tuple[object, ...]] = {
+    "kernels": ("pool", "anisotropic", "isotropic", "gaussian8", "none"),
+    "border": ("wrap", "reflect", "trim"),
+    "grid": (-1, 0, 1),
+    "shrink": (False, True),
+    "crop": (False, True),
+    "ssim_window": ("uniform", "gaussian"),
+    "kernel_psnr": ("float", "8-bit", "none"),
+}
+
 
 @dataclasses.dataclass(frozen=True)
 class Protocol:
     name: str
-    kernels: str  # "pool", "anisotropic", "isotropic", "gaussian8" or "none".
-    border: str  # "wrap", "reflect", or "trim": reflect, then cut off all that the border touched.
+    kernels: str
+    border: str  # "trim" reflects, then cuts off all that the border touched.
     grid: int  # LR pixel i lies at scale * i + grid * (scale - 1) / 2.
     shrink: bool = False  # MATLAB's bicubic in place of decimation.
     crop: bool = False  # Leave `scale` pixels on each side out of the scores.
     ssim_window: str = "uniform"
-    kernel_psnr: str = "float"  # Or "8-bit", or "none".
+    kernel_psnr: str = "float"
+
+    def __post_init__(self) -> None:
+        # A manifest can be edited, and an unknown word must not fall back to another way of scoring.
+        for field, choices in _CHOICES.items():
+            if (value := getattr(self, field)) not in choices:
+                raise ValueError(f"the protocol's {field} is {value!r}; choose one of {', '.join(map(str, choices))}")
 
     def offset(self, scale: int) -> float:
         return self.grid * (scale - 1) / 2
