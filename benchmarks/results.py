@@ -55,6 +55,7 @@ def submit_all(data: Path, submit: Any) -> dict[tuple[Any, ...], Future[Summary]
     for quality in (None, 90, 70):
         jpeg = ("--jpeg", quality) if quality else ()
         runs["jpeg", quality] = submit(2, *quarter, "--protocol", "bicubic", *jpeg, "--estimate-noise", *only_bicubic)
+    runs["clean", None] = submit(2, *quarter, "--protocol", "bicubic", *only_bicubic)
     for strength in STRENGTHS:
         runs["real", strength] = submit(2, "--data", data / "real_pairs", "--strength", strength, *only_bicubic)
     for name in ("fkp", "fkp-isotropic", "gaussian8"):
@@ -98,6 +99,7 @@ def tables(runs: dict[tuple[Any, ...], Summary]) -> dict[str, str]:
         return [bicubic, ours, ours - bicubic]
 
     harm = [["BSD100, bicubic shrink" + f", JPEG {q}" * bool(q), "1", *gain(runs["jpeg", q])] for q in (None, 90, 70)]
+    harm.insert(1, ["BSD100, bicubic shrink, given `--noise 0`", "1", *gain(runs["clean", None])])
     harm += [["RealSR pairs", str(strength), *gain(runs["real", strength])] for strength in STRENGTHS]
     others = [[key[1], "0", *gain(summary, "psnr_y")] for key, summary in runs.items() if key[0] == "protocol"]
     methods = ["Bicubic", "Mean kernel", "Ours", "True kernel"]
