@@ -8,8 +8,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.base
 	$(BIN)/udke demo
 
+# In name order, or the slowest file would start last and leave a core idle.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
