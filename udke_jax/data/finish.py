@@ -11,7 +11,7 @@ import numpy as np
 from udke_jax.degradation.phases import HIGHEST
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Float
+    from jaxtyping import Array, Bool, Float
 
     from udke_jax.data.sampler import Draws
 
@@ -25,11 +25,21 @@ def soften(image: Float[Array, "h w c"], sigma: Float[Array, ""], radius: int) -
     return sum((weights[j] * rows[:, j : j + w] for j in taps[1:]), weights[0] * rows[:, :w])
 
 
+def scene(
+    draw: Draws, x: Float[Array, "h w 3"], kernel: Float[Array, "k k"], scale: int, real: Bool[Array, ""]
+) -> Float[Array, "h w 3"]:
+    """If `real`, x as the same camera would see it from closer: sometimes dark, and the softer the wider its blur."""
+    radius2 = ((np.indices(kernel.shape, np.float32) - len(kernel) // 2) ** 2).sum(0)
+    width = jnp.sqrt((jnp.maximum(kernel, 0) * radius2).sum() / 2)
+    sigma, light = 2 / scale * width * draw.uniform(0.45, 1.1), jnp.minimum(draw.uniform(0.2, 2.5), 1)
+    return soften(x * jnp.where(real, light, 1), jnp.where(real, sigma, 0), 4)
+
+
 def finish(
     draw: Draws, white: Float[Array, "h w 3"], y: Float[Array, "h w 3"], kernel: Float[Array, "k k"], scale: int
 ) -> tuple[Float[Array, "h w 3"], Float[Array, "k k"]]:
     """y with smoothed, mostly grey grain made from `white` and then an unsharp mask, and the kernel of the result."""
-    grain = soften(white[..., :1] + 0.4 * draw.uniform() * white[..., ::-1], draw.uniform(0.3, 0.8), 2)
+    grain = soften(white[..., :1] + 0.6 * draw.uniform() * white[..., ::-1], draw.uniform(0.4, 1.0), 2)
     y += 3.5 / 255 * draw.uniform(0.3, 1) ** 2 * grain / grain.std()
     amount, sigma = draw.uniform(0, 0.9), draw.uniform(0.6, 1.4)
     distance = np.subtract.outer(*[np.arange(len(kernel), dtype=np.float32)] * 2)

@@ -41,14 +41,19 @@ class Draws:
         return 2**0.5 * jax.lax.erf_inv(self.uniform(-1, 1, shape))
 
 
-def sample_kernel(key: Array, size: int, scale: int, families: Mapping[str, float]) -> Float[Array, "k k"]:
-    """One kernel of sum 1, centred on its centroid. Only the "resize" family has negative lobes."""
+def sample_kernel(
+    key: Array, size: int, scale: int, families: Mapping[str, float], stretch: float | Array = 1.0
+) -> Float[Array, "k k"]:
+    """One kernel of sum 1, centred on its centroid.
+
+    Only the "resize" family has negative lobes. `stretch` multiplies the widths of the others.
+    """
     draw = Draws(key, 128 + size * size)
     grid = jnp.asarray(np.indices((size, size)) - size // 2, jnp.float32)
     widest = min(1.1 * scale, size / 4.5)
     typical = min(0.74 * scale, 0.7 * widest) * jnp.exp(0.2 * draw.normal())
     anything = NARROWEST * (widest / NARROWEST) ** draw.uniform()
-    width = jnp.clip(jnp.where(draw.uniform() < 0.8, typical, anything), NARROWEST, widest)
+    width = jnp.clip(stretch * jnp.where(draw.uniform() < 0.8, typical, anything), NARROWEST, widest)
     points = grid / width
     shapes = {
         "gaussian": _gaussian(draw, points * jnp.exp(-0.1 * draw.normal())),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from udke_jax.data import jpeg
-from udke_jax.data.finish import finish, soften
+from udke_jax.data.finish import finish, scene
 from udke_jax.data.sampler import Draws, sample_kernel
 from udke_jax.degradation.blur import degrade
 
@@ -22,13 +22,19 @@ class Example(NamedTuple):
     y: Float[Array, "*batch h w 3"]
     kernel: Float[Array, "*batch k k"]  # What a model should estimate: the blur without its negative lobes.
     blur: Float[Array, "*batch k k"]
-    noise: Float[Array, "*batch"]
+    noise: Float[Array, "*batch"]  # As the model is told it.
     compression: Float[Array, "*batch"]
 
 
 def margin(camera: ConfigDict, size: int, scale: int) -> int:
     """LR pixels to trim from each side of a crop so that none of the wrapped blur is left."""
     return 0 if camera.wrap else -(-(size // 2) // scale)
+
+
+def texture(y: Float[Array, "h w 3"]) -> Float[Array, ""]:
+    """About what `estimate_noise` reads on a picture without noise: the size of its finest colour detail."""
+    finest = jnp.diff(jnp.diff(y[..., ::2] - y[..., 1:2], 2, 0), 2, 1)
+    return 26 * jnp.abs(finest).sum() / max(finest.size, 1)
 
 
 def simulate(
@@ -40,7 +46,9 @@ def simulate(
 ) -> Example:
     kernel_key, noise_key, key = jax.random.split(key, 3)
     draw, size = Draws(key, 24), pool.shape[-1]
-    kernel = sample_kernel(kernel_key, size, scale, camera.families)
+    finished = draw.uniform() < camera.finish_share
+    # Part of a finished picture's blur is the scene's own.
+    kernel = sample_kernel(kernel_key, size, scale, camera.families, jnp.where(finished, 0.8, 1))
     if len(pool):
         chosen = pool[jnp.minimum(draw.uniform(0, len(pool)).astype(jnp.int32), len(pool) - 1)]
         kernel = jnp.where(draw.uniform() < camera.pool_share, chosen, kernel)
@@ -48,15 +56,13 @@ def simulate(
     noise = levels[draw.uniform(0, len(levels)).astype(jnp.int32)]
     noise = jnp.where(draw.uniform() < camera.any_noise_share, camera.max_noise * draw.uniform() ** 2, noise)
     compressed, grey = draw.uniform() < camera.jpeg_share, draw.uniform() < camera.grey_share
-    finished = draw.uniform() < camera.finish_share
     noise *= jnp.where(compressed | finished, draw.uniform() ** 2, 1) * jnp.where(finished, 0.3, 1)
 
     x = crop.astype(jnp.float32) / 255
     x = jnp.where(grey, x[..., 1:2], x)
     if camera.finish_share:
-        # A real scene is not pixel-sharp at the larger size either, and a lens blurs light, not grey levels.
-        x = soften(x, jnp.where(finished, scale * draw.uniform(0.15, 0.45), 0), scale)
-        linear = finished & (draw.uniform() < 0.7)
+        x = scene(draw, x, kernel, scale, finished)
+        linear = finished & (draw.uniform() < 0.7)  # A lens blurs light, not grey levels.
         y = degrade(jnp.where(linear, x * x, x), kernel, scale)
         y = jnp.where(linear, jnp.sqrt(jnp.maximum(y, 0)), y)
     else:
@@ -68,6 +74,9 @@ def simulate(
     if camera.finish_share:
         processed, sharpened = finish(draw, grain[::-1, ::-1], y, kernel, scale)
         y, kernel = jnp.where(finished, processed, y), jnp.where(finished, sharpened, kernel)
+    # Only a simulated picture comes with its noise level. On others, the estimate includes the finest texture.
+    estimated = (finished & (camera.estimate_share > 0)) | (draw.uniform() < camera.estimate_share)
+    excess = jnp.where(estimated, texture(y) * jnp.exp(0.4 * draw.normal()), 0)
     y += noise / 255 * grain
 
     compression = jnp.where(compressed, 0.08 * 15 ** draw.uniform(), 0)  # Quality 96 to 42.
@@ -80,4 +89,4 @@ def simulate(
     if camera.quantise:
         y = jnp.round(255 * y.clip(0, 1)) / 255
     positive = jnp.maximum(kernel, 0)
-    return Example(x, y, positive / positive.sum(), kernel / kernel.sum(), noise, compression)
+    return Example(x, y, positive / positive.sum(), kernel / kernel.sum(), jnp.hypot(noise, excess), compression)

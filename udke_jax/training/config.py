@@ -55,6 +55,7 @@ def base_config() -> ConfigDict:
                 "jpeg_share": 0.0,
                 "grey_share": 0.0,
                 "finish_share": 0.0,  # Of examples with a camera's grain and sharpening.
+                "estimate_share": 0.0,  # Of examples whose stated noise level errs as an estimate's does.
             },
             "train": {
                 "steps": 100_000,
@@ -134,7 +135,7 @@ def _faults(config: ConfigDict) -> Iterator[str]:
             yield f"{name} must be at least 1"
     if min(config.train.steps, config.data.validation, config.data.candidates) < 1:
         yield "train.steps, data.validation and data.candidates must each be at least 1"
-    for name in ("pool_share", "any_noise_share", "jpeg_share", "grey_share", "finish_share"):
+    for name in ("pool_share", "any_noise_share", "jpeg_share", "grey_share", "finish_share", "estimate_share"):
         if not 0 <= camera[name] <= 1:
             yield f"camera.{name} must be from 0 to 1"
     if min(camera.families.values()) < 0 or not sum(camera.families.values()):
