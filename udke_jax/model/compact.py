@@ -24,11 +24,11 @@ if TYPE_CHECKING:
 DETAIL = 0.06  # A photo's typical local contrast. Dividing by it brings Net_X's input near unit variance.
 
 
-class Running(NamedTuple):
+class Carry(NamedTuple):
     """What one stage hands to the next."""
 
     canvas: Float[Array, "batch canvas_h canvas_w depth"]
-    memory: Float[Array, "batch h w width"]  # Net_X's last features.
+    memory: Float[Array, "batch h w width"]  # From Net_X's last features.
 
 
 class Compact(Model):
@@ -53,14 +53,14 @@ class Compact(Model):
         later = (np.arange(self.config.stages) > 0)[:, None].astype(np.float32)
         return Hypers(0.1 * jnp.exp(alpha_k), beta_k + 8 * later - 4, wiener * jnp.exp(alpha_x), 3 * beta_x + later)
 
-    def first_image(self, seen: Observation) -> Running:
+    def first_image(self, seen: Observation) -> Carry:
         memory = jnp.zeros((*seen.y.shape[:3], self.config.widths[0]), self.config.dtype)
-        return Running(border.enlarge(seen.y, self.config.scale), memory)
+        return Carry(border.enlarge(seen.y, self.config.scale), memory)
 
     def first_kernel(self, seen: Observation) -> Kernel:
         return self.net_k0(evidence.edge_statistics(seen), evidence.conditions(seen))
 
-    def solve_k(self, seen: Observation, x: Running, kernel: Kernel, alpha: Weight) -> Float[Array, "batch solves k k"]:
+    def solve_k(self, seen: Observation, x: Carry, kernel: Kernel, alpha: Weight) -> Float[Array, "batch solves k k"]:
         # The kernel loss trains only the kernel networks, so a large patch never needs Net_X's backward pass.
         canvas, kernel = lax.stop_gradient((x.canvas, kernel))
         return guided.weighted_solves(seen, canvas, kernel, alpha, self.config.scale)
@@ -70,10 +70,10 @@ class Compact(Model):
     ) -> Kernel:
         return self.net_k(solved, lax.stop_gradient(previous), evidence.conditions(seen), beta)
 
-    def solve_x(self, seen: Observation, x: Running, kernel: Kernel, alpha: Weight) -> Running:
+    def solve_x(self, seen: Observation, x: Carry, kernel: Kernel, alpha: Weight) -> Carry:
         return x._replace(canvas=border.solve_x(seen.y, x.canvas, kernel, alpha, self.config.scale))
 
-    def refine_x(self, seen: Observation, solved: Running, previous: Running, kernel: Kernel, beta: Weight) -> Running:
+    def refine_x(self, seen: Observation, solved: Carry, previous: Carry, kernel: Kernel, beta: Weight) -> Carry:
         scale, base = self.config.scale, local_mean(seen.y)
         new, old = border.inside(solved.canvas, seen.y), border.inside(previous.canvas, seen.y)
         high = (new - jnp.tile(base, scale**2)) / DETAIL
@@ -82,9 +82,9 @@ class Compact(Model):
         conditions = [evidence.damage(seen), beta[:, None], _describe_kernel(kernel, scale), seen.known[:, None]]
         low = jnp.concatenate([step, 2 * base - 1], -1)
         update, memory = self.net_x(high, low, solved.memory, jnp.concatenate(conditions, -1))
-        return Running(border.add_inside(solved.canvas, DETAIL / 2 * update), memory)
+        return Carry(border.add_inside(solved.canvas, DETAIL / 2 * update), memory)
 
-    def visible(self, seen: Observation, x: Running) -> Image:
+    def visible(self, seen: Observation, x: Carry) -> Image:
         return to_space(border.inside(x.canvas, seen.y), self.config.scale)
 
 

@@ -78,11 +78,11 @@ class NetX(nnx.Module):
         memory: Float[Array, "batch h w width"],
         features: Float[Array, "batch n"],
     ) -> tuple[Float[Array, "batch h w depth"], Float[Array, "batch h w width"]]:
-        """The correction, and the features that the next stage gets as its `memory`."""
+        """The correction, and the mix of its last features that the next stage gets as its `memory`."""
         s, width = self.scale, self.head.shape[-1]
         context = jax.nn.gelu(self.context(features))
         head = jnp.concatenate([self.head[...].reshape(3, 3, -1, width) * (4 / s**2), self.head_low[...]], 2)
-        v = conv3x3(jnp.concatenate([deep, low], -1).astype(self.dtype), head.astype(self.dtype)) + self.recall(memory)
+        v = conv3x3(jnp.concatenate([deep, low], -1).astype(self.dtype), head.astype(self.dtype)) + memory
         skips = []
         for level, block in enumerate(self.encoder):
             if level:
@@ -98,4 +98,4 @@ class NetX(nnx.Module):
         update = conv3x3(v, self.tail[...].reshape(3, 3, width, -1).astype(self.dtype)).astype(jnp.float32)
         # Where the picture is perfectly flat there is nothing to restore, and the biases must not tint it.
         activity = lax.stop_gradient(local_mean(jnp.einsum("bhwc,bhwc->bhw", deep, deep)[..., None])) / deep.shape[-1]
-        return update * (activity / (activity + 1e-6)), v
+        return update * (activity / (activity + 1e-6)), self.recall(v)

@@ -10,7 +10,7 @@ from jax import lax
 
 from udke_jax.degradation.phases import HIGHEST, fence
 from udke_jax.model import border, evidence
-from udke_jax.model.layers import local_mean, to_space
+from udke_jax.model.layers import box, local_mean, to_space
 from udke_jax.solvers.kernel import solve_k
 
 if TYPE_CHECKING:
@@ -38,19 +38,37 @@ def weighted_solves(
     slopes, ridges, high, isolated = _views(x, y.shape[1:3], grid)
     strong = jnp.sqrt(local_mean(evidence.energy(evidence.gradients(y))))
 
-    weights = jnp.stack([jnp.ones_like(y), strong, isolated, jnp.ones_like(y)], 1) * evidence.window(seen, 5)
-    fine = jnp.pad(residual - local_mean(residual, 2), ((0, 0),) * 3 + ((0, 1),))
-    misfits = jnp.stack([evidence.gradients(residual)] * 3 + [fine], 1) * weights
+    # Channels come first until the solve, which wants them so: a CPU is slow over a last axis of 2.
+    window = evidence.window(seen, 5)[..., 0]
+    plain = jnp.broadcast_to(window, y.shape[:3])
+    weights = jnp.stack([plain, strong[..., 0] * window, isolated * window, plain], 1)[:, :, None]
+    misfits = _high_passes(residual) * weights
     planes = fence(jnp.stack([*slopes, *slopes, *ridges, high, jnp.zeros_like(high)], 1))
-    guides = jnp.moveaxis(planes.reshape(len(y), SOLVES, 2, *high.shape[1:]), 2, -1)
-    guides *= weights.repeat(grid, 2).repeat(grid, 3)
+    guides = fence(planes.reshape(len(y), SOLVES, 2, *high.shape[1:]) * weights.repeat(grid, 3).repeat(grid, 4))
+    energy = (guides**2).reshape(len(y), SOLVES, -1).sum(-1) / 4
     if seen.pooled:  # Solve_K sums over channels, so the crops become channels of one picture.
-        guides, misfits = (jnp.moveaxis(v, 0, -2).reshape(1, *v.shape[1:4], -1) for v in (guides, misfits))
-        alpha = alpha[:1]
+        guides, misfits = (v.swapaxes(0, 1).reshape(1, SOLVES, -1, *v.shape[3:]) for v in (guides, misfits))
+        alpha, energy = alpha[:1], energy.sum(0, keepdims=True)
+    guides, misfits = (jnp.moveaxis(v, 2, -1) for v in (guides, misfits))
     # The problem is linear, so solving for the misfit from a zero kernel gives the step from the current one.
-    energy = (guides**2).reshape(*guides.shape[:2], -1).sum(-1) / 4 + 1e-3
-    step = solve_k(misfits, guides, jnp.zeros((len(tents),) * 2, kernel.dtype), alpha[:, None] * energy, grid)
+    zero = jnp.zeros((len(tents),) * 2, kernel.dtype)
+    step = solve_k(misfits, guides, zero, alpha[:, None] * (energy + 1e-3), grid)
     return kernel[:, None] + jnp.einsum("bsij,iu,jv->bsuv", step, tents, tents, precision=HIGHEST)
+
+
+def _high_passes(residual: Float[Array, "batch h w 1"]) -> Float[Array, "batch solves 2 h w"]:
+    """Both slopes for each solve but the last, which takes the difference from the local mean.
+
+    As slices, XLA would compute the residual again for every one of them.
+    """
+    filters = np.zeros((5, 5, SOLVES, 2), np.float32)
+    filters[2, 2, :-1], filters[3, 2, :-1, 0], filters[2, 3, :-1, 1] = -1, 1, 1
+    filters[..., -1, 0] = np.pad([[1]], 2) - 1 / 25
+    layout = ("NHWC", "HWIO", "NHWC")
+    passes = lax.conv_general_dilated(
+        residual, filters.reshape(5, 5, 1, -1), (1, 1), "SAME", dimension_numbers=layout, precision=HIGHEST
+    )
+    return jnp.moveaxis(passes, -1, 1).reshape(len(residual), SOLVES, 2, *residual.shape[1:3])
 
 
 def _coarsen(x: Picture, size: int, scale: int) -> tuple[Picture, Float[np.ndarray, "unknowns k"], int]:
@@ -71,7 +89,7 @@ def _coarsen(x: Picture, size: int, scale: int) -> tuple[Picture, Float[np.ndarr
 
 def _views(
     x: Picture, shape: tuple[int, ...], scale: int
-) -> tuple[list[Picture], list[Picture], Picture, Float[Array, "batch h w 1"]]:
+) -> tuple[list[Picture], list[Picture], Picture, Float[Array, "batch h w"]]:
     """Of the grey canvas, over y: its slopes, their ridges, a high-pass, and how isolated its edges are."""
 
     def over_y(plane: Picture, beyond: int = 0) -> Picture:
@@ -83,20 +101,11 @@ def _views(
 
     # The slopes and the high-pass step by whole LR pixels, as the misfit's do, so the same kernel links the two.
     down, across = differences(scale)
-    high = over_y(x) - _box(over_y(x, 2 * scale), 2, gap=scale)
-    around = 1.5 * _box(over_y(down**2 + across**2, scale + 1), scale + 1) + 1
+    high = over_y(x) - box(over_y(x, 2 * scale), 2, gap=scale)
+    around = 1.5 * box(over_y(down**2 + across**2, scale + 1), scale + 1) + 1
     slopes = [over_y(down), over_y(across)]
 
     down, across = differences(1)
     steep = scale**2 * over_y(down**2 + across**2, 2 * scale + scale // 2)
-    power, size = (_box(_box(plane, scale // 2, stride=scale), 2) for plane in (steep, jnp.sqrt(steep)))
-    return slopes, [v**3 / (v**2 + around) for v in slopes], high, (power / (size**2 + 0.2))[..., None] ** 2
-
-
-def _box(plane: Picture, radius: int, gap: int = 1, stride: int = 1) -> Picture:
-    """The local mean of samples `gap` apart, without the edges that lack neighbours."""
-    for axis in (1, 2):
-        length = plane.shape[axis] - 2 * radius * gap
-        taps = [lax.slice_in_dim(plane, i * gap, i * gap + length, stride, axis) for i in range(2 * radius + 1)]
-        plane = fence(sum(taps[1:], taps[0]) / len(taps))
-    return plane
+    power, size = (box(box(plane, scale // 2, stride=scale), 2) for plane in (steep, jnp.sqrt(steep)))
+    return slopes, [v**3 / (v**2 + around) for v in slopes], high, (power / (size**2 + 0.2)) ** 2

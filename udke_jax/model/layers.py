@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 from flax import nnx
+from jax import lax
 
-from udke_jax.degradation.phases import HIGHEST
+from udke_jax.degradation.phases import HIGHEST, fence
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -55,8 +56,16 @@ class HypaNet(nnx.Module):
         return jnp.moveaxis(jnp.matmul(hidden, self.w2[...], precision=HIGHEST) + self.b2[...], -1, 0)
 
 
+def box(
+    x: Float[Array, "batch h w *c"], radius: int, gap: int = 1, stride: int = 1
+) -> Float[Array, "batch rows columns *c"]:
+    """The local mean of samples `gap` apart, without the edges that lack neighbours."""
+    for axis in (1, 2):
+        length = x.shape[axis] - 2 * radius * gap
+        taps = [lax.slice_in_dim(x, i * gap, i * gap + length, stride, axis) for i in range(2 * radius + 1)]
+        x = fence(sum(taps[1:], taps[0]) / len(taps))
+    return x
+
+
 def local_mean(x: Float[Array, "batch h w c"], radius: int = 1) -> Float[Array, "batch h w c"]:
-    (h, w), side = x.shape[1:3], 2 * radius + 1
-    padded = jnp.pad(x, ((0, 0), (radius, radius), (radius, radius), (0, 0)), "edge")
-    rows = sum((padded[:, i : i + h] for i in range(1, side)), padded[:, :h])
-    return sum((rows[:, :, j : j + w] for j in range(1, side)), rows[:, :, :w]) / side**2
+    return box(jnp.pad(x, ((0, 0), (radius, radius), (radius, radius), (0, 0)), "edge"), radius)
