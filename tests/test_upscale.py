@@ -184,7 +184,7 @@ def test_more_passes_give_a_better_picture_and_large_pictures_get_one(photo):
     low = observed(truth, noise=5)
     one, default, eight = (upscale(low, align="corner", passes=passes).image for passes in (1, None, 8))
     assert reference.psnr(one, truth / 255) < min(reference.psnr(image, truth / 255) for image in (default, eight))
-    assert [flips.affordable(side**2) for side in (1, 362, 363, 512, 513, 9000)] == [4, 4, 2, 2, 1, 1]
+    assert [flips.affordable(256, width) for width in (1, 160, 161, 288, 289, 9000)] == [4, 4, 2, 2, 1, 1]
 
 
 def test_strength_leaves_part_of_the_blur(small):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import warnings
 from typing import TYPE_CHECKING
 
@@ -39,6 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if rest and args.command != "train":
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     args.overrides = rest
+    # JAX makes a million lasting objects. Searching them for garbage, as they load and again at exit, takes a second.
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: say(f"warning: {message}")  # type: ignore[assignment, misc]
         try:

@@ -49,7 +49,7 @@ class Restorer:
         self.compression = estimate_compression(y)
         self.whole = periodic and model.wraps
         self.guard = GUARD if model.wraps and not periodic else 0
-        self.y, self.passes = y, passes or (1 if model.wraps else flips.affordable(y.shape[0] * y.shape[1]))
+        self.y, self.passes = y, passes or (1 if model.wraps else flips.affordable(*y.shape[:2]))
         self.padded = np.pad(y, [(self.guard,) * 2] * 2 + [(0, 0)], "symmetric") if self.guard else y
         self.spans = [[tiles.Span(0, n, 0, n)] if self.whole else self._spans(n, tile) for n in y.shape[:2]]
 
@@ -64,6 +64,12 @@ class Restorer:
     def shapes(self) -> Hashable:
         """Pictures for which this is equal share their compiled code."""
         return tiles.views_shape(*self.shape[:2]), self.spans[0][0].size, self.spans[1][0].size
+
+    def prepare(self) -> None:
+        """Compile what `restore` runs by default. Another thread can do this while `estimate` runs."""
+        tile = np.zeros((1, self.spans[0][0].size, self.spans[1][0].size, 3), np.float32)
+        kernels = self.constant(np.zeros((self.model.config.kernel_size,) * 2))
+        _images.lower(self.model, self._observe(tile), kernels[:, None], False).compile()
 
     def estimate(self) -> Float[np.ndarray, "stages+1 k k"]:
         """K0, then each stage's kernel."""

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
+
+from udke_jax.inference import tiles
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -16,20 +19,21 @@ if TYPE_CHECKING:
     Images = Float[np.ndarray, "n height width c"]
 
 PASSES = (1, 2, 4, 8)
-_BUDGET = 2**19  # LR pixels over all passes, which take a laptop a second or two.
+_BUDGET = 3 * tiles.TILE**2  # LR pixels over all passes, padding included, which take a laptop under a second.
 _DIRECTIONS = ((1, 1), (-1, -1), (1, -1), (-1, 1))
 
 
-def affordable(pixels: int) -> int:
+def affordable(height: int, width: int) -> int:
     """The default number of passes. It stops at 4, since the others transpose the tiles and so compile again."""
+    pixels = math.prod(sum(span.size for span in tiles.spans(n, tiles.TILE)) for n in (height, width))
     return max(n for n in PASSES[:3] if n == 1 or n * pixels <= _BUDGET)
 
 
 def averaged(restore: Callable[[Low, Kernels], Images], y: Low, kernels: Kernels, passes: int) -> Images:
     """The mean of `restore(y, kernels)` over the first `passes` of the eight flips and transpositions."""
-    total = np.array(restore(y, kernels))
     if passes == 1:
-        return total
+        return restore(y, kernels)
+    total = np.array(restore(y, kernels))
     scale, count = total.shape[1] // len(y), np.ones((*total.shape[1:3], 1), np.float32)
     for index in range(1, passes):
         down, across = _DIRECTIONS[index % 4]

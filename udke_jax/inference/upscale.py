@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from numbers import Integral
 from typing import TYPE_CHECKING
@@ -61,7 +62,7 @@ def upscale(
         model: A loaded model, or what `load_model` takes. The shipped one for the scale by default.
         tile: The largest side, in input pixels, to process at once.
         passes: Average over 1, 2, 4 or 8 flips of the picture, for a slightly better result in that many times as
-            long. By default a shipped model takes 4 up to 0.13 megapixels, 2 up to twice that, and 1 above.
+            long. By default a shipped model takes 4 up to 256x160 pixels, 2 up to 256x256, and 1 on large pictures.
         progress: Called after each tile with the share of the picture that it was.
     """
     check_options(noise, align, strength, tile, passes)
@@ -86,7 +87,10 @@ def upscale(
     restorer = Restorer(model, colour, min(noise * gain, max(noise, model.config.max_noise)), tile, passes=passes)
     grid = np.full(2, (scale - 1) / 2 if align == "center" else 0.0)
     if kernel is None:
-        estimates = restorer.estimate()
+        with ThreadPoolExecutor(1) as helper:
+            prepared = helper.submit(restorer.prepare)
+            estimates = restorer.estimate()
+            prepared.result()
         blur, kernels, offset = estimates[-1], restorer.schedule(estimates), grid
         if align == "center" and model.wraps and blur.sum() > 0:  # These models let the kernel drift off centre.
             blur, offset = pool.resize_support(pool.centre(pool.normalise(blur)), len(blur)), grid - pool.centroid(blur)
