@@ -85,6 +85,14 @@ def base_config() -> ConfigDict:
     )
 
 
+def with_defaults(config: ConfigDict) -> ConfigDict:
+    """A copy with every field, since a config that was written out in full lacks those of later releases."""
+    complete = base_config()
+    with complete.ignore_type():
+        complete.update(config.to_dict())
+    return complete
+
+
 def add_pretraining(config: ConfigDict, name: str, steps: int, stages: int, **changes: Any) -> None:
     """Add a phase to run before `config.train`, whose other settings it shares. Phases run in name order."""
     config.pretrain[name] = ConfigDict({"steps": steps, "stages": stages, **changes})

@@ -17,7 +17,7 @@ from udke_jax.data.pipeline import batches
 from udke_jax.model import store
 from udke_jax.model.weights import Weights, adapt, assemble, build, weights_of
 from udke_jax.training import inputs, workdir
-from udke_jax.training.config import Phase, phases_of
+from udke_jax.training.config import Phase, phases_of, with_defaults
 from udke_jax.training.journal import Journal
 from udke_jax.training.optimiser import learning_rate
 from udke_jax.training.step import SPLIT, Batch, State, crop_side, first_state, make_mesh, make_step, place
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 def train(config: ConfigDict, folder: Path) -> bool:
     """Train in the folder, going on from its latest checkpoint. Return whether the run is finished."""
+    config = with_defaults(config)
     phases, watch = phases_of(config, jax.device_count()), Watch(config)
     with workdir.locked(folder):
         changes = workdir.check_config(folder, config)

@@ -1,0 +1,52 @@
+"""Files that an earlier release wrote, from tiny models with random weights. Add to them, and never rewrite them."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from ml_collections import ConfigDict
+from numpy.testing import assert_allclose
+
+from udke_jax import load_model
+from udke_jax.evaluation import pairs, report
+from udke_jax.evaluation.score import Scorer
+from udke_jax.training import workdir
+from udke_jax.training.config import base_config, phases_of, with_defaults
+from udke_jax.training.step import first_state
+
+V1 = Path(__file__).parent / "released/v1"
+
+
+@pytest.mark.parametrize("variant", ["paper", "compact"])
+def test_a_stored_model_computes_what_it_did(variant):
+    expected = np.load(V1 / "expected.npz")
+    images, kernels = load_model(V1 / f"{variant}.safetensors")(expected["y"], np.float32([0, 7.65]))
+    assert_allclose(images[-1], expected[f"{variant}_images"], atol=1e-3)
+    assert_allclose(kernels, expected[f"{variant}_kernels"], atol=1e-3 * kernels.max())
+
+
+def test_a_stored_test_set_gives_its_stored_bicubic_score():
+    (stored,) = (row for row in report.read(V1)["images"] if row["method"] == "bicubic")
+    ((row,),) = Scorer(None, ("bicubic",)).score_set(pairs.read_set(V1 / "set", 2))
+    assert (row["noise"], row["psnr_rgb"]) == (stored["noise"], pytest.approx(stored["psnr_rgb"], abs=1e-4))
+
+
+def test_a_config_written_out_in_full_keeps_its_values_and_its_workdir(tmp_path):
+    text = (V1 / "config.json").read_text()
+    (tmp_path / "checkpoints/train/4").mkdir(parents=True)
+    (tmp_path / "config.json").write_text(text)
+    config = with_defaults(ConfigDict(json.loads(text)["config"]))
+    assert [phase.end for phase in phases_of(config, 1)] == [12]
+    assert config.camera.estimate_share == 0
+    assert workdir.check_config(tmp_path, config) == []
+
+
+@pytest.mark.parametrize("optimiser", ["adam", "muon"])
+def test_checkpoints_keep_their_layout(optimiser):
+    train, matrix = base_config().train, np.ones((2, 2), np.float32)
+    train.optimiser = optimiser
+    state = jax.eval_shape(lambda: first_state({"net_x/head": matrix, "net_x/tail": matrix}, train))
+    names = [jax.tree_util.keystr(p, simple=True, separator=".") for p, _ in jax.tree.leaves_with_path(state._asdict())]
+    assert names == json.loads((V1 / "checkpoint_leaves.json").read_text())[optimiser]
