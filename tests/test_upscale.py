@@ -117,8 +117,8 @@ def test_flat_colours_stay_and_tiny_pictures_get_their_size(scale):
     for shape, colour in (
         ((1, 1), (200, 30, 90)),
         ((1, 7), (0, 0, 0)),
-        ((40, 45), (255, 255, 255)),
-        ((48, 48), (10, 128, 250)),
+        ((50, 55), (255, 255, 255)),
+        ((60, 60), (10, 128, 250)),
     ):
         image = upscale(np.full((*shape, 3), colour, np.uint8), scale).image
         assert image.shape == (shape[0] * scale, shape[1] * scale, 3)
