@@ -11,18 +11,24 @@ from statistics import median
 import jax
 
 
-def seconds(*functions: Callable[[], object], budget: float = 1.0, least: int = 3) -> list[float]:
-    """Each function's median time after a warm-up. They take turns, so that a slow spell hits all alike."""
+def seconds(*functions: Callable[[], object], budget: float = 1.0, least: int = 3, turn: float = 0) -> list[float]:
+    """Each function's median time after a warm-up.
+
+    They take turns, so that a slow spell hits all alike. In its turn, each is called until `turn` seconds are over.
+    """
     times: list[list[float]] = [[] for _ in functions]
     for function in functions:
         jax.block_until_ready(function())
-    begun = time.perf_counter()
-    while len(times[0]) < least or time.perf_counter() - begun < budget:
+    begun, rounds = time.perf_counter(), 0
+    while rounds < least or time.perf_counter() - begun < budget:
+        rounds += 1
         for function, record in zip(functions, times, strict=True):
             time.sleep(0.02)  # The other library's threads spin for a moment after their work.
-            start = time.perf_counter()
-            jax.block_until_ready(function())
-            record.append(time.perf_counter() - start)
+            earlier = len(record)
+            while sum(record[earlier:]) <= turn:
+                start = time.perf_counter()
+                jax.block_until_ready(function())
+                record.append(time.perf_counter() - start)
     return [median(record) for record in times]
 
 

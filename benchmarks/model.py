@@ -33,7 +33,7 @@ def main() -> None:
     print("| ours | ms | peer | peer ms | speed-up |\n|---|---|---|---|---|")
 
     def compare(name: str, peer: str, *functions: partial, least: int = 3) -> None:
-        ours, theirs = seconds(*functions, least=least)
+        ours, theirs = seconds(*functions, least=least, turn=1.5)
         print(f"| {name} | {1e3 * ours:.0f} | {peer} | {1e3 * theirs:.0f} | {theirs / ours:.2f} |", flush=True)
 
     x, y = np.random.default_rng(0).random((1, 256, 256, 4), np.float32), photo[:, ::4, ::4].copy()
@@ -45,7 +45,7 @@ def main() -> None:
 
     y = photo[:, ::2, ::2].copy()
     shipped = {scale: partial(udke.load_model(f"compact_x{scale}"), y, 2.55) for scale in (2, 4)}
-    compare("compact_x2, 256x256", "the paper-size model", shipped[2], partial(build(ModelConfig()), y, 2.55), least=2)
+    compare("compact_x2, 256x256", "the paper-size model", shipped[2], partial(build(ModelConfig()), y, 2.55))
     esrgan, large = prepared(peers.real_esrgan_compact()), np.tile(photo, (1, 2, 2, 1))[:, :900, :900].copy()
     compare("compact_x4, 256x256", "Real-ESRGAN compact", shipped[4], partial(esrgan, as_torch(y)))
     upscale = partial(udke.upscale, large[0], scale=4, align="corner")
