@@ -10,13 +10,15 @@ import scipy.io
 import tensorflow_datasets as tfds
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
+from skimage import data
 
 from udke_jax.data import jpeg, sources
-from udke_jax.data.finish import finish
+from udke_jax.data.finish import finish, scene
 from udke_jax.data.pipeline import batches, cache_photos
 from udke_jax.data.pool import load_pool
 from udke_jax.data.sampler import FAMILIES, Draws, sample_kernel
 from udke_jax.data.simulate import simulate
+from udke_jax.inference.damage import estimate_noise
 from udke_jax.io.kernels import read_kernels
 from udke_jax.training.config import base_config
 from udke_jax.training.inputs import gather_photos
@@ -55,15 +57,35 @@ def test_a_simulated_example_is_the_blurred_crop_plus_its_noise(photo, wrap):
 
 
 def test_a_cameras_sharpening_is_in_the_blur_and_its_grain_is_grey(photo):
-    scene, kernel = photo[:160, 160:320] / np.float32(255), reference.gaussian(21, 1.5).astype(np.float32)
-    low, white = reference.degrade(scene, kernel, 2), np.random.default_rng(0).normal(size=(80, 80, 3))
+    sharp, kernel = photo[:160, 160:320] / np.float32(255), reference.gaussian(21, 1.5).astype(np.float32)
+    low, white = reference.degrade(sharp, kernel, 2), np.random.default_rng(0).normal(size=(80, 80, 3))
     run = jax.jit(lambda white: finish(Draws(jax.random.key(1), 8), white, low, kernel, 2))
     (first, blur), (second, _) = run(white), run(-white)
     picture, grain = (first + second)[4:-4, 4:-4] / 2, (first - second)[4:-4, 4:-4] / 2
-    expected = reference.degrade(scene, np.asarray(blur), 2)[4:-4, 4:-4]
+    expected = reference.degrade(sharp, np.asarray(blur), 2)[4:-4, 4:-4]
     assert reference.psnr(picture, expected) > reference.psnr(picture, low[4:-4, 4:-4]) + 20
     assert np.corrcoef(grain[..., 0].ravel(), grain[..., 1].ravel())[0, 1] > 0.8
     assert 0.2 < 255 * grain.std() < 7
+
+
+def test_a_real_scene_is_softer_under_a_wider_blur_and_any_other_is_untouched():
+    point = np.pad(np.ones((1, 1, 3), np.float32), ((8, 8), (8, 8), (0, 0)))
+    run = jax.jit(lambda kernel, real: scene(Draws(jax.random.key(0), 2), point, kernel, 2, real)[..., 0])
+    narrow, wide = (np.asarray(run(reference.gaussian(15, sigma), True)) for sigma in (1, 1.5))
+    spreads = [np.sqrt(np.average((np.arange(17) - 8) ** 2, weights=spot.sum(0))) for spot in (narrow, wide)]
+    assert 0.45 < spreads[0] < 1.1
+    assert spreads[1] == pytest.approx(1.5 * spreads[0], rel=0.05)
+    assert_array_equal(run(reference.gaussian(15, 1), False), point[..., 0])
+
+
+def test_an_estimated_noise_level_errs_about_as_the_estimator_does():
+    camera = base_config().camera
+    camera.update(noise_levels=(0.0,), estimate_share=1.0)
+    crop, keys = data.coffee()[100:300, 200:400], jax.random.split(jax.random.key(0), 15)
+    run = jax.jit(jax.vmap(lambda key, pool: simulate(key, crop, pool, camera, 2), (0, None)))
+    for sigma in (0.6, 1.5):
+        examples = run(keys, reference.gaussian(9, sigma)[None])
+        assert 0.5 < np.median(examples.noise) / estimate_noise(np.asarray(examples.y[0])) < 2
 
 
 def test_simulated_jpeg_is_close_to_libjpeg(photo):

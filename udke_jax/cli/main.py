@@ -41,8 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if rest and args.command != "train":
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     args.overrides = rest
-    # JAX makes a million lasting objects. Searching them for garbage, as they load and again at exit, takes a second.
-    gc.set_threshold(1_000_000)
+    # JAX's objects last. Searching them for garbage, often as they load and again at exit, takes most of a second.
+    gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: say(f"warning: {message}")  # type: ignore[assignment, misc]

@@ -62,7 +62,7 @@ def upscale(
         model: A loaded model, or what `load_model` takes. The shipped one for the scale by default.
         tile: The largest side, in input pixels, to process at once.
         passes: Average over 1, 2, 4 or 8 flips of the picture, for a slightly better result in that many times as
-            long. By default a shipped model takes 4 up to 256x160 pixels, 2 up to 256x256, and 1 on large pictures.
+            long. By default a shipped model takes 4 up to 256x160 pixels, 2 at 256x256, and 1 on large pictures.
         progress: Called after each tile with the share of the picture that it was.
     """
     check_options(noise, align, strength, tile, passes)

@@ -41,5 +41,5 @@ def compact_from_x2(scale: int) -> ConfigDict:
     add_pretraining(config, "d_all", 900, 2, learning_rate=4e-4, cooldown=1.0)
     add_pretraining(config, "e_image", 4800, 2, learn="image", patch=40 * scale, window=0, learning_rate=9e-4)
     add_pretraining(config, "f_kernel", 1300, 2, learn="kernel", learning_rate=9e-4, cooldown=0.7)
-    config.train.update(steps=800, learning_rate=3e-4, cooldown=1.0)
+    config.train.update(steps=900, learning_rate=3e-4, cooldown=1.0)
     return config
