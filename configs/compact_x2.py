@@ -26,5 +26,7 @@ def get_config() -> ConfigDict:
     add_pretraining(config, "h_all", 1400, 2, learning_rate=4e-4, cooldown=1.0)
     add_pretraining(config, "i_image", 14_000, 2, learn="image", patch=80, window=0, learning_rate=9e-4)
     add_pretraining(config, "j_kernel", 3000, 2, learn="kernel", learning_rate=1e-3, cooldown=0.7)
+    add_pretraining(config, "k_all", 1400, 2, learning_rate=3e-4, cooldown=1.0)
+    add_pretraining(config, "l_image", 4500, 2, learn="image", patch=80, window=0, learning_rate=4e-4)
     config.train.update(steps=1400, learning_rate=3e-4, cooldown=1.0)
     return config

@@ -10,7 +10,7 @@ import scipy.io
 import tensorflow_datasets as tfds
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
-from skimage import data
+from skimage import color, data
 
 from udke_jax.data import jpeg, sources
 from udke_jax.data.finish import finish, scene
@@ -28,10 +28,10 @@ LOPSIDED = np.arange(1.0, 26).reshape(5, 5) ** 2
 
 @pytest.mark.parametrize(("size", "scale"), [(11, 2), (11, 4), (19, 4)])
 def test_sampled_kernels_are_centred_varied_and_seeded(size, scale):
-    draw = jax.jit(jax.vmap(lambda key: sample_kernel(key, size, scale, FAMILIES)))
-    keys = jax.random.split(jax.random.key(0), 2000)
-    kernels = np.asarray(draw(keys))
-    assert_array_equal(kernels, draw(keys))
+    draw = jax.jit(jax.vmap(lambda key, lens: sample_kernel(key, size, scale, FAMILIES, lens)))
+    keys, lens = jax.random.split(jax.random.key(0), 2000), np.zeros(2000, bool)
+    kernels = np.asarray(draw(keys, lens))
+    assert_array_equal(kernels, draw(keys, lens))
     assert_allclose(kernels.sum((1, 2)), 1, atol=1e-5)
     assert_allclose([reference.centroid(kernel) for kernel in kernels], size // 2, atol=0.03)
     widths = (4 * np.pi * (kernels**2).sum((1, 2))) ** -0.5  # A Gaussian's sigma.
@@ -39,6 +39,7 @@ def test_sampled_kernels_are_centred_varied_and_seeded(size, scale):
     assert widths.max() > size / 6
     lopsided = np.abs(kernels - kernels[:, ::-1, ::-1]).sum((1, 2)) > 0.1
     assert 0.2 < lopsided.mean() < 0.8
+    assert kernels.min() < 0 <= np.min(draw(keys, ~lens))
 
 
 @pytest.mark.parametrize("wrap", [True, False])
@@ -86,6 +87,19 @@ def test_an_estimated_noise_level_errs_about_as_the_estimator_does():
     for sigma in (0.6, 1.5):
         examples = run(keys, reference.gaussian(9, sigma)[None])
         assert 0.5 < np.median(examples.noise) / estimate_noise(np.asarray(examples.y[0])) < 2
+
+
+def test_soft_colour_keeps_the_brightness_and_only_resized_pictures_lose_their_noise(photo):
+    camera, crop = base_config().camera, 64 + photo[300:364, 100:164] // 2
+    camera.update(noise_levels=(5.0,), soft_colour_share=1.0, resized_clean_share=1.0)
+    run = jax.jit(lambda pool: simulate(jax.random.key(0), crop, pool, camera, 2))
+    lobed = np.outer(*[[-0.1, 0.3, 0.6, 0.3, -0.1]] * 2)
+    resized, blurred = (run(kernel[None]) for kernel in (lobed, reference.gaussian(5, 1)))
+    assert (resized.noise, blurred.noise) == (0, 5)
+    assert_allclose(resized.y, reference.degrade(np.asarray(resized.x), lobed, 2), atol=1e-5)
+    before, after = color.rgb2ycbcr(crop), color.rgb2ycbcr(np.asarray(resized.x))
+    assert_allclose(after[..., 0], before[..., 0], atol=0.01)
+    assert np.diff(after[..., 2]).std() < 0.9 * np.diff(before[..., 2]).std()
 
 
 def test_simulated_jpeg_is_close_to_libjpeg(photo):

@@ -42,18 +42,19 @@ class Draws:
 
 
 def sample_kernel(
-    key: Array, size: int, scale: int, families: Mapping[str, float], stretch: float | Array = 1.0
+    key: Array, size: int, scale: int, families: Mapping[str, float], lens: bool | Array = False
 ) -> Float[Array, "k k"]:
     """One kernel of sum 1, centred on its centroid.
 
-    Only the "resize" family has negative lobes. `stretch` multiplies the widths of the others.
+    Only the "resize" family has negative lobes. `lens` asks for a camera's share of a soft picture's blur: a little
+    narrower than the typical width, and a Gaussian in place of a resizer's filter.
     """
     draw = Draws(key, 128 + size * size)
     grid = jnp.asarray(np.indices((size, size)) - size // 2, jnp.float32)
     widest = min(1.1 * scale, size / 4.5)
     typical = min(0.74 * scale, 0.7 * widest) * jnp.exp(0.2 * draw.normal())
     anything = NARROWEST * (widest / NARROWEST) ** draw.uniform()
-    width = jnp.clip(stretch * jnp.where(draw.uniform() < 0.8, typical, anything), NARROWEST, widest)
+    width = jnp.where(lens, 0.8 * typical, jnp.where(draw.uniform() < 0.8, typical, anything)).clip(NARROWEST, widest)
     points = grid / width
     shapes = {
         "gaussian": _gaussian(draw, points * jnp.exp(-0.1 * draw.normal())),
@@ -64,6 +65,7 @@ def sample_kernel(
     }
     shares = np.cumsum([families[name] for name in shapes])
     choice = (draw.uniform() > shares[:-1] / shares[-1]).sum()
+    choice = jnp.where(lens & (choice == len(shapes) - 1), 0, choice)
     return _centre(jnp.stack(list(shapes.values()))[choice], grid)
 
 

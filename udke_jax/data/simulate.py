@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from udke_jax.data import jpeg
-from udke_jax.data.finish import finish, scene
+from udke_jax.data.finish import finish, scene, soften
 from udke_jax.data.sampler import Draws, sample_kernel
 from udke_jax.degradation.blur import degrade
 
@@ -45,10 +45,9 @@ def simulate(
     scale: int,
 ) -> Example:
     kernel_key, noise_key, key = jax.random.split(key, 3)
-    draw, size = Draws(key, 24), pool.shape[-1]
+    draw, size = Draws(key, 32), pool.shape[-1]
     finished = draw.uniform() < camera.finish_share
-    # Part of a finished picture's blur is the scene's own.
-    kernel = sample_kernel(kernel_key, size, scale, camera.families, jnp.where(finished, 0.8, 1))
+    kernel = sample_kernel(kernel_key, size, scale, camera.families, finished)
     if len(pool):
         chosen = pool[jnp.minimum(draw.uniform(0, len(pool)).astype(jnp.int32), len(pool) - 1)]
         kernel = jnp.where(draw.uniform() < camera.pool_share, chosen, kernel)
@@ -57,9 +56,15 @@ def simulate(
     noise = jnp.where(draw.uniform() < camera.any_noise_share, camera.max_noise * draw.uniform() ** 2, noise)
     compressed, grey = draw.uniform() < camera.jpeg_share, draw.uniform() < camera.grey_share
     noise *= jnp.where(compressed | finished, draw.uniform() ** 2, 1) * jnp.where(finished, 0.3, 1)
+    if camera.resized_clean_share:  # Shrinking a picture averages its noise away.
+        noise *= (kernel.min() >= 0) | (draw.uniform() > camera.resized_clean_share)
 
     x = crop.astype(jnp.float32) / 255
     x = jnp.where(grey, x[..., 1:2], x)
+    if camera.soft_colour_share:
+        luma = (x * jpeg.YCBCR[0]).sum(-1, keepdims=True)
+        sigma = jnp.where(draw.uniform() < camera.soft_colour_share, draw.uniform(0.6, 1.6), 0)
+        x = (luma + soften(x - luma, sigma, 3)).clip(0, 1)
     if camera.finish_share:
         x = scene(draw, x, kernel, scale, finished)
         linear = finished & (draw.uniform() < 0.7)  # A lens blurs light, not grey levels.

@@ -56,6 +56,8 @@ def base_config() -> ConfigDict:
                 "grey_share": 0.0,
                 "finish_share": 0.0,  # Of examples with a camera's grain and sharpening.
                 "estimate_share": 0.0,  # Of examples whose stated noise level errs as an estimate's does.
+                "soft_colour_share": 0.0,  # Of sharp pictures whose colour is blurred, as in one from a JPEG file.
+                "resized_clean_share": 0.0,  # Of examples under a kernel with negative lobes that get no noise.
             },
             "train": {
                 "steps": 100_000,
@@ -143,8 +145,8 @@ def _faults(config: ConfigDict) -> Iterator[str]:
             yield f"{name} must be at least 1"
     if min(config.train.steps, config.data.validation, config.data.candidates) < 1:
         yield "train.steps, data.validation and data.candidates must each be at least 1"
-    for name in ("pool_share", "any_noise_share", "jpeg_share", "grey_share", "finish_share", "estimate_share"):
-        if not 0 <= camera[name] <= 1:
+    for name in camera:
+        if name.endswith("_share") and not 0 <= camera[name] <= 1:
             yield f"camera.{name} must be from 0 to 1"
     if min(camera.families.values()) < 0 or not sum(camera.families.values()):
         yield "camera.families must be non-negative weights, not all 0"

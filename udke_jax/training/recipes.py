@@ -22,7 +22,7 @@ def compact(scale: int) -> ConfigDict:
     config.model.update(widths=(64, 96), units=1, kernel_width=192, hyper_width=16)
     config.data.update(candidates=2, shrink_share=0.5, synthetic=24)
     config.camera.update(wrap=False, quantise=True, jpeg_share=0.12, grey_share=0.06, finish_share=0.14)
-    config.camera.estimate_share = 0.5
+    config.camera.update(estimate_share=0.6, soft_colour_share=0.35, resized_clean_share=0.55)
     config.camera.families.resize = 0.2
     config.camera.update(noise_levels=(0.0, 0.0, 2.55, 2.55, 2.55, 7.65, 7.65), any_noise_share=0.2)
     config.train.update(batch=8, patch=128 + 32 * scale, window=32 + 28 * scale, loss="l2", gamma=0.03, clip=1.0)
@@ -41,5 +41,6 @@ def compact_from_x2(scale: int) -> ConfigDict:
     add_pretraining(config, "d_all", 900, 2, learning_rate=4e-4, cooldown=1.0)
     add_pretraining(config, "e_image", 4800, 2, learn="image", patch=40 * scale, window=0, learning_rate=9e-4)
     add_pretraining(config, "f_kernel", 1300, 2, learn="kernel", learning_rate=9e-4, cooldown=0.7)
+    add_pretraining(config, "g_all", 900, 2, learning_rate=3e-4, cooldown=1.0)
     config.train.update(steps=900, learning_rate=3e-4, cooldown=1.0)
     return config
