@@ -10,7 +10,7 @@ from scipy import signal
 
 from udke_jax.degradation.resample import bicubic
 from udke_jax.model import border, guided, polyphase, winograd
-from udke_jax.model.conv import conv3x3
+from udke_jax.model.conv import conv3x3, correlate_thin
 from udke_jax.model.layers import to_depth, to_space
 from udke_jax.model.unroll import observe
 
@@ -37,6 +37,13 @@ def test_a_wide_convolution_takes_winograds_way_and_agrees_with_the_plain_one():
     assert_allclose(jax.jit(conv3x3)(x, filters), plain(x, filters), atol=1e-4)
 
 
+@pytest.mark.parametrize(("width", "columns", "group"), [(1, 3, 2), (5, 5, 8), (5, 21, 8), (6, 9, 2), (6, 10, 2)])
+def test_the_thin_convolution_is_scipys(width, columns, group):
+    x, filters = uniform((2, 6, columns, 3), (4, width, 3, 2))
+    expected = [np.concatenate([signal.correlate(a, filters[..., o], "valid") for o in range(2)], -1) for a in x]
+    assert_allclose(jax.jit(correlate_thin, static_argnums=2)(x, filters, group), expected, rtol=1e-5)
+
+
 def test_the_convolutions_own_gradient_is_jaxs():
     inputs = uniform((2, 5, 6, 3), (3, 3, 3, 4))
     ours, theirs = (jax.grad(lambda *a, f=f: jnp.sin(f(*a)).sum(), (0, 1))(*inputs) for f in (conv3x3, plain))
@@ -54,13 +61,15 @@ def test_the_polyphase_blur_and_its_gradient_are_the_degradation_and_its_adjoint
     def run(x):
         blurred, pull = jax.vjp(lambda deep: polyphase.blur(deep, kernels, scale), to_depth(x, scale))
         padded = jnp.pad(blurred, [(0, 0), (0, 0), (before, after), (before, after)])
-        return blurred, pull(blurred)[0], polyphase.spread(padded, kernels, scale, "wrap")
+        together, alone = (polyphase.spread(padded[:n], kernels[:n], scale, "wrap") for n in (2, 1))
+        return blurred, pull(blurred)[0], together, alone
 
-    blurred, gradient, spread = run(x)
+    blurred, gradient, spread, alone = run(x)
     expected = np.stack([reference.degrade(*pair, scale) for pair in zip(x, kernels, strict=True)])[inner]
     assert_allclose(np.moveaxis(blurred, 1, -1), expected, rtol=1e-5)
     assert np.vdot(to_space(spread, scale), x) == pytest.approx(np.vdot(expected, expected), rel=1e-4)
     assert_allclose(gradient, spread, rtol=1e-5)
+    assert_allclose(alone, spread[:1], rtol=1e-5)
 
 
 @pytest.mark.parametrize("scale", [2, 3, 4])

@@ -1,4 +1,4 @@
-"""A 3x3 convolution that is quick on a CPU. Other backends get the plain one.
+"""Convolutions that are quick on a CPU. Other backends get the plain 3x3 one.
 
 XLA's CPU backend has quick kernels only for NHWC convolutions, and rewrites others into that layout only
 outside loops. JAX's own gradients use other layouts, so under the scan over stages they ran 40 times slower.
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import lax
 
+from udke_jax.degradation.phases import HIGHEST
 from udke_jax.model import winograd
 from udke_jax.model.layers import small
 
@@ -22,9 +23,27 @@ if TYPE_CHECKING:
     Planes = Float[Array, "batch h w c"]
     Filters = Float[Array, "3 3 inputs outputs"]
 
+NHWC = ("NHWC", "HWIO", "NHWC")
+
 
 def _correlate(x: Planes, filters: Float[Array, "a b inputs outputs"]) -> Planes:
-    return lax.conv_general_dilated(x, filters, (1, 1), ((1, 1), (1, 1)), dimension_numbers=("NHWC", "HWIO", "NHWC"))
+    return lax.conv_general_dilated(x, filters, (1, 1), ((1, 1), (1, 1)), dimension_numbers=NHWC)
+
+
+def correlate_thin(x: Planes, filters: Float[Array, "a b inputs outputs"], group: int = 2) -> Planes:
+    """A convolution of very few channels at full precision, where its window lies inside x.
+
+    XLA's quick kernels want more channels and some padding, so `group` neighbours count as one pixel, and a padded
+    row is computed and dropped.
+    """
+    (batch, rows, columns, _), (height, width, inputs, outputs) = x.shape, filters.shape
+    span, kept = -(-(width - 1) // group) + 1, columns - width + 1
+    shifted = [jnp.pad(filters, ((0, 0), (i, group * span - width - i), (0, 0), (0, 0))) for i in range(group)]
+    grouped = jnp.concatenate(shifted, -1).reshape(height, span, group * inputs, -1)
+    groups = -(-kept // group) + span - 1
+    x = jnp.pad(x, ((0, 0), (0, 0), (0, group * groups - columns), (0, 0))).reshape(batch, rows, groups, -1)
+    out = lax.conv_general_dilated(x, grouped, (1, 1), ((0, 1), (0, 0)), dimension_numbers=NHWC, precision=HIGHEST)
+    return out.reshape(*out.shape[:2], -1, outputs)[:, :-1, :kept]
 
 
 def _on_cpu(x: Planes, filters: Filters) -> Planes:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from udke_jax.degradation.phases import HIGHEST
+from udke_jax.model.conv import correlate_thin
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -38,9 +39,12 @@ def blur(deep: Float[Array, "batch h w depth"], kernel: Float[Array, "batch k k"
 def spread(planes: Planes, kernel: Float[Array, "batch k k"], scale: int, mode: str) -> Float[Array, "batch h w depth"]:
     """`degrade_adjoint`, with the planes continued past their edges as `jnp.pad` does in this mode."""
     (batch, channels, h, w), (before, after) = planes.shape, reach(kernel.shape[-1], scale)
-    windows = _unfold(jnp.pad(planes, [(0, 0), (0, 0), (after, before), (after, before)], mode), before + after + 1)
+    padded, taps = jnp.pad(planes, [(0, 0), (0, 0), (after, before), (after, before)], mode), before + after + 1
     matrix = _matrix(kernel, scale, channels)
-    deep = jnp.einsum("btn,btd->bnd", windows.reshape(batch, -1, h * w), matrix, precision=HIGHEST)
+    if batch == 1:  # With one kernel it is a plain convolution, which need not write the windows out.
+        filters = matrix.reshape(taps, taps, channels, -1)[::-1, ::-1]
+        return correlate_thin(jnp.moveaxis(padded, 1, -1), filters)
+    deep = jnp.einsum("btn,btd->bnd", _unfold(padded, taps).reshape(batch, -1, h * w), matrix, precision=HIGHEST)
     return deep.reshape(batch, h, w, -1)
 
 
