@@ -23,7 +23,7 @@ from udke_jax.model.store import locate
 
 HERE = Path(__file__).parent
 SCALES, NOISES, SETS = (2, 3, 4), (0, 2.55, 7.65), ("Set5", "BSD100", "Urban100")
-STRENGTHS = (1, 0.5, 0.3)
+STRENGTHS = (1, 0.6, 0.4)
 Summary = dict[tuple[Any, ...], dict[str, Any]]  # By set, noise and method.
 
 

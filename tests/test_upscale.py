@@ -200,6 +200,14 @@ def test_the_noise_estimate_is_close(photo, noise, channels):
     assert estimate_noise(low) == pytest.approx(noise, rel=0.1, abs=0.4)
 
 
+@pytest.mark.parametrize(("noise", "expected"), [(0.08, 0), (0.5, 0.5)])
+def test_a_level_lost_in_the_rounding_counts_as_none(noise, expected):
+    rng = np.random.default_rng(0)
+    scene = ndimage.gaussian_filter(rng.normal(128, 600, (200, 200, 3)), (8, 8, 0))
+    low = np.rint(scene + rng.normal(0, noise, scene.shape)) / np.float32(255)
+    assert estimate_noise(low) == pytest.approx(expected, rel=0.1)
+
+
 def test_noise_beyond_the_training_range_warns(small):
     with pytest.warns(UserWarning, match="beyond the 16"):
         assert upscale(small, noise=30).noise == 30

@@ -13,11 +13,14 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float
 
 _PATCHES = 30_000
+# The variance that an 8-bit picture may show and still count as clean: rounding's 1/12, and a quarter more for texture.
+# A wider margin helps noise-free pictures, but hides the faint grain that keeps camera pictures from over-sharpening.
+_CLEAN = 1.25 / 12
 _LOW = ([0, 1, 1, 0, 2, 2, 1], [1, 0, 1, 2, 0, 1, 2])  # The DCT coefficients that most often survive.
 
 
 def estimate_noise(y: Float[np.ndarray, "h w c"], visible: Bool[np.ndarray, "h w"] | None = None) -> float:
-    """The standard deviation of white noise, in 8-bit grey levels and without the rounding's own share.
+    """The standard deviation of white noise, in 8-bit grey levels and beyond what a clean picture shows.
 
     Patches of a photo lie near a subspace, so the smallest eigenvalues of their covariance are the noise's.
     """
@@ -48,7 +51,7 @@ def estimate_noise(y: Float[np.ndarray, "h w c"], visible: Bool[np.ndarray, "h w
     # Sampling spreads equal eigenvalues apart; this undoes the bias of taking the lowest fifth.
     variance = values[: size // 5].mean() / (1 - 1.1 * np.sqrt(size / len(patches)))
     rounded = np.abs(255 * y[::stride, ::stride] - np.rint(255 * y[::stride, ::stride])).max() < 1e-3
-    return float(np.sqrt(max(variance - rounded / 12, 0)))
+    return float(np.sqrt(max(variance - rounded * _CLEAN, 0)))
 
 
 def estimate_compression(y: Float[np.ndarray, "h w c"]) -> float:
