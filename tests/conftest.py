@@ -34,6 +34,16 @@ def float64():
         yield
 
 
+@pytest.fixture(scope="module")
+def quick_compile():
+    """Plainer machine code, here and in subprocesses, for programs that take longer to compile than to run."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+        jax.config.update("jax_disable_most_optimizations", True)
+        yield
+        jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(scope="session")
 def photo():
     return data.astronaut()

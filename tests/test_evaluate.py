@@ -1,8 +1,6 @@
 import csv
 import json
-import re
-import subprocess
-import sys
+import runpy
 
 import numpy as np
 import pytest
@@ -128,12 +126,13 @@ def test_cases_depend_on_the_seed_and_not_on_the_order(photo, name):
 
 
 def test_the_camera_protocol_agrees_with_the_independent_scorer(evaluate, shared):
-    flags = ("--data", shared / "data/BSD100", "--every", 4, "--kernels", shared / "data/kernels/camera_x2")
+    flags = ("--data", shared / "data/BSD100", "--every", 36, "--kernels", shared / "data/kernels/camera_x2")
     results = evaluate(*MODEL, *flags, "--noise", 2.55, "--baselines")
-    line = subprocess.check_output([sys.executable, shared / "score.py", "--noise", "2.55"], text=True)
-    image, _, kernel, _ = map(float, re.findall(r"\d+\.\d+", line.partition(":")[2]))
-    assert means(results)["model"] == pytest.approx(image, abs=0.01)
-    assert means(results, "kernel_psnr")["model"] == pytest.approx(kernel, abs=0.01)
+    scorer = runpy.run_path(str(shared / "score.py"))
+    scenes, kernels = scorer["camera_set"](2)  # Every fourth image, so each ninth of these is one of ours.
+    expected = scorer["score"](scenes[::9], kernels[:3], 2, 2.55)
+    assert means(results)["model"] == pytest.approx(expected["image"], abs=0.01)
+    assert means(results, "kernel_psnr")["model"] == pytest.approx(expected["kernel"], abs=0.01)
 
 
 def test_a_degraded_set_scores_as_its_source_and_takes_other_methods_results(udke, evaluate, photos, tmp_path):

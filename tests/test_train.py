@@ -19,6 +19,8 @@ from udke_jax.data.sources import tensorflow
 from udke_jax.model import store
 from udke_jax.training import workdir
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 ROOT = Path(__file__).parents[1]
 FLAGS = ("--config", str(ROOT / "configs/smoke.py"), *tiny.SHORT)
 
