@@ -23,6 +23,8 @@ from udke_jax.io.kernels import read_kernels
 from udke_jax.training.config import base_config
 from udke_jax.training.inputs import gather_photos
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 LOPSIDED = np.arange(1.0, 26).reshape(5, 5) ** 2
 
 

@@ -21,6 +21,8 @@ from udke_jax.training.config import model_config, phases_of
 from udke_jax.training.objective import stage_weights
 from udke_jax.training.optimiser import learning_rate
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 Y = np.random.default_rng(0).random((2, 13, 15, 3), np.float32)
 
 

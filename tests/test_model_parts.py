@@ -14,6 +14,8 @@ from udke_jax.model.conv import conv3x3, correlate_thin
 from udke_jax.model.layers import to_depth, to_space
 from udke_jax.model.unroll import observe
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 
 def uniform(*shapes):
     rng = np.random.default_rng(0)
