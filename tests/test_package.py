@@ -7,7 +7,13 @@ from pathlib import Path
 from PIL import Image
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [{"degradation"}, {"solvers"}, {"model", "data", "io"}, {"training", "evaluation", "inference"}, {"cli"}]
+LAYERS = [
+    {"degradation"},
+    {"solvers"},
+    {"model", "simulation", "data", "io"},
+    {"training", "evaluation", "inference"},
+    {"cli", "page"},
+]
 
 
 def test_requirements_agree_with_the_project():
@@ -18,10 +24,10 @@ def test_requirements_agree_with_the_project():
 
 def test_imports_run_one_way():
     rank = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "udke_jax").glob("*/*.py"):
+    for path in (ROOT / "udke_jax").glob("*/**/*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("udke_jax."):
-                assert rank[node.module.split(".")[1]] <= rank[path.parent.name], path
+                assert rank[node.module.split(".")[1]] <= rank[path.relative_to(ROOT).parts[1]], path
 
 
 def test_the_demo_beats_bicubic_and_draws_its_figure(udke, tmp_path):

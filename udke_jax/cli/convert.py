@@ -36,7 +36,7 @@ def add_import_flags(parser: argparse.ArgumentParser) -> None:
 
 def run_import(args: argparse.Namespace) -> int:
     from udke_jax.model import store
-    from udke_jax.model.torch_import import import_torch
+    from udke_jax.model.paper.torch_import import import_torch
 
     refuse_existing(args.output, args.overwrite)
     stored = import_torch(args.folder, args.scale)

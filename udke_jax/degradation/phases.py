@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxtyping import Array, Complex, Float, Inexact
 
 HIGHEST = lax.Precision.HIGHEST
+NHWC = ("NHWC", "HWIO", "NHWC")  # The only layout that XLA convolves quickly on a CPU inside a loop.
 
 
 def split(x: Float[Array, "height width c"], scale: int) -> Float[Array, "phases c h w"]:

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from PIL import Image
 
-from udke_jax.data.sampler import FAMILIES, default_size, sample_kernel
 from udke_jax.evaluation import protocols
 from udke_jax.io.pixels import from_float, to_float
+from udke_jax.simulation.kernels import FAMILIES, default_size, sample_kernel
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Mapping

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from udke_jax.evaluation import metrics, pairs
-from udke_jax.inference.damage import estimate_noise
 from udke_jax.inference.engine import Restorer, shift
+from udke_jax.inference.noise import estimate_noise
 from udke_jax.inference.resize import enlarge
 
 if TYPE_CHECKING:

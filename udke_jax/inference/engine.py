@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from udke_jax.inference import flips, tiles
-from udke_jax.inference.damage import estimate_compression
+from udke_jax.inference.compression import estimate_compression
 from udke_jax.model.unroll import Model, Observation, unroll
 
 if TYPE_CHECKING:

@@ -15,8 +15,8 @@ import numpy as np
 from udke_jax.data import pool
 from udke_jax.degradation.checks import as_scale
 from udke_jax.inference import arrays, flips, memory, tiles
-from udke_jax.inference.damage import estimate_noise
 from udke_jax.inference.engine import Restorer
+from udke_jax.inference.noise import estimate_noise
 from udke_jax.inference.resize import enlarge
 from udke_jax.io.pixels import split_alpha
 from udke_jax.model.store import load_model, shipped_names

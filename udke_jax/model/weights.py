@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from flax import nnx
 
-from udke_jax.model.compact import Compact
-from udke_jax.model.paper import Paper
-from udke_jax.model.release import Release
+from udke_jax.model.compact.parts import Compact
+from udke_jax.model.paper.parts import Paper
+from udke_jax.model.paper.release import Release
 
 if TYPE_CHECKING:
     from collections.abc import Mapping

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ml_collections import ConfigDict
 
-from udke_jax.data.sampler import FAMILIES
 from udke_jax.model.config import ModelConfig
+from udke_jax.simulation.kernels import FAMILIES
 
 if TYPE_CHECKING:
     from collections.abc import Iterator

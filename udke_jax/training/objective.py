@@ -11,13 +11,13 @@ import numpy as np
 from jax import lax
 
 from udke_jax.model.unroll import Model, Trace, observe, unroll
-from udke_jax.training.rehearsal import rehearse
+from udke_jax.training.windows import cut_window
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
     from ml_collections import ConfigDict
 
-    from udke_jax.data.simulate import Example
+    from udke_jax.simulation.camera import Example
 
 
 def stage_weights(stages: int, early: float = 1) -> Float[np.ndarray, " stages"]:
@@ -54,7 +54,9 @@ def _image_error(
     if train.learn == "all" and not train.window:
         return trace.images - batch.x
     estimates = None if train.learn == "image" else lax.stop_gradient(trace.kernels).swapaxes(0, 1)
-    part = jax.vmap(partial(rehearse, window=train.window or train.patch, stages=train.stages))(keys, batch, estimates)
+    part = jax.vmap(partial(cut_window, window=train.window or train.patch, stages=train.stages))(
+        keys, batch, estimates
+    )
     seen = observe(part.y, batch.noise, batch.compression, part.known)
     return unroll(model, seen, part.kernels.swapaxes(0, 1), train.remat).images - part.x
 

@@ -2,7 +2,7 @@
 
 from ml_collections import ConfigDict
 
-from udke_jax.data.sampler import default_size
+from udke_jax.simulation.kernels import default_size
 from udke_jax.training.config import add_pretraining, base_config
 
 

@@ -12,8 +12,8 @@ import optax
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from udke_jax.data.simulate import margin, simulate
 from udke_jax.model.weights import Weights, assemble
+from udke_jax.simulation.camera import margin, simulate
 from udke_jax.training.objective import objective
 from udke_jax.training.optimiser import make_optimiser
 

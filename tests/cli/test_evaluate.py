@@ -1,0 +1,124 @@
+import csv
+import runpy
+
+import numpy as np
+import pytest
+import reference
+from PIL import Image
+
+from udke_jax.cli import evaluate as command
+from udke_jax.evaluation import pairs, report
+from udke_jax.evaluation.protocols import PROTOCOLS
+
+MODEL = ("--model", "compact_x2")
+
+
+@pytest.fixture
+def evaluate(udke, tmp_path):
+    def run(*flags, status=0):
+        found, _, err = udke("evaluate", "-o", tmp_path / "out", "--overwrite", "--figures", 0, *flags)
+        assert found == status, err
+        return report.read(tmp_path / "out")
+
+    return run
+
+
+def means(results, key="psnr_rgb"):
+    return {row["method"]: row.get(key) for row in results["summary"]}
+
+
+def test_the_command_offers_every_protocol():
+    assert tuple(PROTOCOLS) == command.PROTOCOLS
+
+
+@pytest.mark.parametrize("name", ["camera", "fkp", "gaussian8", "bicubic"])
+def test_the_model_is_scored_on_each_protocols_grid(evaluate, photos, name):
+    scores = means(evaluate(*MODEL, "--data", photos, "--protocol", name, "--every", 3))
+    # Half a pixel off its grid, the model would fall well below bicubic.
+    assert scores["model"] > scores["bicubic"] + 0.5
+    assert scores["true-kernel"] > scores["bicubic"] + 1
+
+
+def test_the_camera_protocol_agrees_with_the_independent_scorer(evaluate, shared):
+    flags = ("--data", shared / "data/BSD100", "--every", 36, "--kernels", shared / "data/kernels/camera_x2")
+    results = evaluate(*MODEL, *flags, "--noise", 2.55, "--baselines")
+    scorer = runpy.run_path(str(shared / "score.py"))
+    scenes, kernels = scorer["camera_set"](2)  # Every fourth image, so each ninth of these is one of ours.
+    expected = scorer["score"](scenes[::9], kernels[:3], 2, 2.55)
+    assert means(results)["model"] == pytest.approx(expected["image"], abs=0.01)
+    assert means(results, "kernel_psnr")["model"] == pytest.approx(expected["kernel"], abs=0.01)
+
+
+def test_a_degraded_set_scores_as_its_source_and_takes_other_methods_results(udke, evaluate, photos, tmp_path):
+    flags = ("--data", photos, "--protocol", "fkp", "--noise", 2.55)
+    assert udke("degrade", *flags, "-o", tmp_path / "set")[0] == 0
+    (tmp_path / "rival").mkdir()
+    for path in (tmp_path / "set/hr").iterdir():
+        Image.fromarray(np.asarray(Image.open(path)) ^ 1).save(tmp_path / "rival" / f"{path.stem}.bmp")
+    direct, stored = (
+        evaluate(*MODEL, *data, "--results", tmp_path / "rival") for data in (flags, ("--data", tmp_path / "set"))
+    )
+    assert means(stored) == pytest.approx(means(direct), abs=1e-4)
+    assert means(stored)["rival"] == pytest.approx(20 * np.log10(255), abs=1e-3)
+    (tmp_path / "rival/b.bmp").unlink()
+    (failure,) = evaluate(*flags, "--results", tmp_path / "rival", status=1)["failures"]
+    assert (failure["image"], failure["error"]) == ("b.png", "no rival result file is named b")
+
+
+def test_bare_pairs_are_on_the_centre_grid_and_lr_alone_is_scored_by_degrading_again(evaluate, photos, tmp_path):
+    (tmp_path / "pairs/lr").mkdir(parents=True)
+    for path in photos.iterdir():
+        Image.open(path).resize((54, 48), Image.Resampling.BICUBIC).save(tmp_path / "pairs/lr" / path.name)
+    alone = evaluate(*MODEL, "--data", tmp_path / "pairs")
+    assert (means(alone)["model"], means(alone, "lr_psnr")["model"] > 33) == (None, True)
+    photos.rename(tmp_path / "pairs/hr")
+    right, wrong = (
+        means(evaluate(*MODEL, "--data", tmp_path / "pairs", "--align", align)) for align in ("center", "corner")
+    )
+    assert right["model"] > right["bicubic"] + 1 > wrong["bicubic"] + 1.5
+
+
+def test_rows_by_kernel_and_by_stage_with_figures(evaluate, photos, tmp_path):
+    np.savez(tmp_path / "pool.npz", narrow=reference.gaussian(11, 0.8), wide=reference.gaussian(11, 2))
+    flags = (*MODEL, "--data", photos, "--kernels", tmp_path / "pool.npz", "--each-kernel")
+    results = evaluate(*flags, "--per-stage", "--figures", 1)
+    scores = {(row["kernel"][-2], row["method"]): row["psnr_rgb"] for row in results["summary"]}
+    assert {row["images"] for row in results["summary"]} == {3}
+    assert scores["0", "model"] == scores["0", "stage 2"] > scores["1", "model"]
+    assert means(evaluate(*flags, "--stages", 1))["model"] == pytest.approx(scores["1", "stage 1"], abs=1e-3)
+    assert [Image.open(path).format for path in (tmp_path / "out/figures").iterdir()] == ["PNG"]
+
+
+def test_a_bad_image_is_named_and_counted(udke, photos, tmp_path):
+    (photos / "broken.png").write_bytes((photos / "a.png").read_bytes()[:3000])
+    Image.new("RGB", (9, 9)).save(photos / "tiny.png")
+    status, _, err = udke("evaluate", *MODEL, "--data", photos, "-o", tmp_path / "out", "--figures", 0)
+    assert (status, "broken.png" in err, "tiny.png" in err, "2 of 5" in err) == (1, True, True, True)
+    assert {(row["images"], row["failed"]) for row in report.read(tmp_path / "out")["summary"]} == {(3, 2)}
+
+
+def test_names_stay_text_in_every_format(evaluate, photos, tmp_path):
+    name = "=1|<b>_$\\x&%\n"
+    (photos / "a.png").rename(photos / f"{name}.png")
+    results = evaluate(*MODEL, "--data", photos.rename(tmp_path / name), "--figures", 1)
+    out = tmp_path / "out"
+    assert results["images"][0]["image"] == f"{name}.png"
+    assert next(csv.DictReader((out / "images.csv").read_text().splitlines()))["image"] == "'=1|<b>_$\\x&%\\n.png"
+    assert r"=1\|&lt;b&gt;\_\$\\x&amp;%\\n" in (out / "summary.md").read_text()
+    assert r"=1\textbar{}\textless{}b\textgreater{}\_\$\textbackslash{}x\&\%" in (out / "summary.tex").read_text()
+
+
+def test_an_edited_manifest_is_read_in_any_unicode_encoding_and_its_values_are_checked(udke, photos, tmp_path):
+    assert udke("degrade", "--data", photos, "--protocol", "bicubic", "--noise", 2.55, "-o", tmp_path / "set")[0] == 0
+    path = tmp_path / "set/manifest.json"
+    text = path.read_text()
+    for encoding in ("utf-8-sig", "utf-16"):
+        path.write_text(text, encoding)
+        assert [case.noise for case in pairs.read_set(path.parent, 2).cases] == [2.55] * 3
+    for level in ('"2,55"', "NaN", "-1"):
+        path.write_text(text.replace("2.55", level))
+        with pytest.raises(ValueError, match="the noise of a is"):
+            pairs.read_set(path.parent, 2)
+    path.write_text(text.replace('"uniform"', '"Uniform"'))
+    with pytest.raises(ValueError, match="ssim_window is 'Uniform'"):
+        pairs.read_set(path.parent, 2)

@@ -1,0 +1,230 @@
+import json
+import os
+import struct
+import subprocess
+import sys
+import zlib
+
+import numpy as np
+import pytest
+import reference
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image, ImageCms, ImageOps
+
+from udke_jax import upscale
+from udke_jax.data.pool import resize_support
+from udke_jax.io import images
+from udke_jax.io.pixels import to_float
+
+PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+
+
+@pytest.fixture
+def picture(photo):
+    return Image.fromarray(photo[60:156:2, 180:260:2])
+
+
+@pytest.fixture(autouse=True)
+def in_tmp_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def near(path, source):
+    """Whether the file, shrunk again, shows the source."""
+    with Image.open(path) as result:
+        assert result.size == (2 * source.width, 2 * source.height)
+        shrunk = result.convert("RGB").resize(source.size, Image.Resampling.BICUBIC)
+    return reference.psnr(np.asarray(shrunk) / 255, np.asarray(source.convert("RGB")) / 255) > 25
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "mode", "expected"),
+    [
+        ("фото 写真[1].PNG", "PNG", "RGB", "RGB"),
+        ("really_a_jpeg.png", "JPEG", "RGB", "RGB"),
+        ("a.JPG", "JPEG", "L", "L"),
+        ("a.jpeg", "JPEG", "CMYK", "RGB"),
+        ("a.tif", "TIFF", "CMYK", "RGB"),
+        ("a.tif", "TIFF", "LA", "LA"),
+        ("a.webp", "WEBP", "RGB", "RGB"),
+        ("a.bmp", "BMP", "RGB", "RGB"),
+        ("a.bmp", "BMP", "L", "L"),
+        ("a.png", "PNG", "P", "RGB"),
+        ("a.png", "PNG", "RGBA", "RGBA"),
+    ],
+)
+def test_formats_and_modes_survive(udke, picture, name, kind, mode, expected):
+    options = {} if kind == "TIFF" else {"quality": 95, "progressive": True}
+    (picture.quantize() if mode == "P" else picture.convert(mode)).save(name, kind, **options)
+    status, out, err = udke("upscale", name, "-o", "out")
+    assert (status, "(estimated)" in out) == (0, True), err
+    assert Image.open(f"out/{name}").mode == expected
+    assert "CMYK to sRGB" in err if mode == "CMYK" else near(f"out/{name}", picture.convert(expected))
+
+
+@pytest.mark.parametrize("suffix", ["png", "tif"])
+def test_16_bits_stay_16_bits_even_when_very_dark(udke, picture, tmp_path, suffix):
+    dark = np.asarray(picture).astype(np.uint16)
+    tifffile.imwrite("dark.tif", dark)
+    assert udke("upscale", "dark.tif", "-o", f"out.{suffix}")[0] == 0
+    result = tifffile.imread("out.tif") if suffix == "tif" else images.read(tmp_path / "out.png").pixels
+    assert result.dtype == np.uint16
+    assert_allclose(result, upscale(dark).image * 65535, atol=0.51)
+
+
+def test_float_files_keep_their_range(udke, picture):
+    floats = np.asarray(picture, np.float32) / 10 - 2
+    tifffile.imwrite("hdr.tif", floats, photometric="rgb")
+    assert udke("upscale", "hdr.tif", "-o", "out.tif")[0] == 0
+    assert_allclose(tifffile.imread("out.tif").mean((0, 1)), floats.mean((0, 1)), rtol=0.01)
+
+
+@pytest.mark.parametrize("suffix", ["jpg", "png", "webp"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_exif_orientation_is_applied_once_and_the_profile_kept(udke, picture, orientation, suffix):
+    exif = Image.Exif()
+    exif[274] = orientation
+    picture.save(f"in.{suffix}", exif=exif, icc_profile=PROFILE, quality=95)
+    assert udke("upscale", f"in.{suffix}", "-o", f"out.{suffix}")[0] == 0
+    assert near(f"out.{suffix}", ImageOps.exif_transpose(Image.open(f"in.{suffix}")))
+    with Image.open(f"out.{suffix}") as result:
+        assert (result.getexif().get(274, 1), result.info["icc_profile"]) == (1, PROFILE)
+
+
+def test_what_a_format_cannot_hold_is_said(udke, picture):
+    tifffile.imwrite(
+        "deep.tif", np.asarray(picture.convert("RGBA")).astype(np.uint16) * 257, iccprofile=PROFILE, extrasamples=[2]
+    )
+    status, _, err = udke("upscale", "deep.tif", "-o", "out.bmp")
+    assert (status, "16-bit" in err, "transparency" in err, "ICC" in err) == (0, True, True, True)
+    assert near("out.bmp", picture)
+
+
+@pytest.mark.parametrize("kind", ["TIFF", "WEBP", "PNG", "MPO"])
+def test_further_frames_are_mentioned(udke, picture, kind):
+    picture.save("frames", kind, save_all=True, append_images=[ImageOps.invert(picture)])
+    status, _, err = udke("upscale", "frames", "-o", "out.png")
+    assert (status, "first of 2 frames" in err, near("out.png", picture)) == (0, True, True)
+
+
+def test_awkward_sample_files_decode_as_pillow_sees_them_and_keep_their_kind(udke, shared, tmp_path):
+    small = []
+    for path in sorted((shared / "data/formats").iterdir()):
+        pixels = images.read(path).pixels
+        if pixels.dtype == np.uint8 and path.name != "cymk.jpg":
+            mode = ["L", "LA", "RGB", "RGBA"][pixels.shape[-1] - 1]
+            expected = np.atleast_3d(ImageOps.exif_transpose(Image.open(path)).convert(mode))
+            assert_allclose(to_float(pixels)[..., :1], expected[..., :1] / 255, atol=0.03, err_msg=path.name)
+        small += [path] * (len(pixels) < 200)
+    assert udke("upscale", *small, "-o", "out")[0] == 0
+    for path in small:
+        before, after = images.read(path).pixels, images.read(tmp_path / "out" / path.name).pixels
+        assert (after.dtype, after.shape) == (before.dtype, (2 * len(before), 2 * before.shape[1], before.shape[2]))
+
+
+@pytest.mark.parametrize("kind", ["PNG", "JPEG", "TIFF", "WEBP", "BMP"])
+def test_bad_files_are_named_and_the_rest_done(udke, picture, tmp_path, kind):
+    (tmp_path / "in").mkdir()
+    picture.save("in/good.png")
+    picture.save("in/cut.png", kind)
+    os.truncate("in/cut.png", (tmp_path / "in/cut.png").stat().st_size * 3 // 4)
+    (tmp_path / "in/notes.txt").write_text("hello")
+    status, _, err = udke("upscale", "in", "absent.png", "-o", "out")
+    assert (status, "cut.png: damaged" in err, "notes.txt: not a" in err, "absent.png: no such" in err) == (
+        1,
+        True,
+        True,
+        True,
+    )
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["good.png"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (("--scale", 7), "unsupported scale 7"),
+        (("--noise", "nan"), "noise is nan"),
+        (("--model", "in.png"), "not a model file"),
+        (("--kernel", "absent.npy"), "absent.npy"),
+        (("-o", "out.xyz"), "cannot write this format"),
+        (("-o", "in.png", "--overwrite"), "never overwritten"),
+        (("-o", "link.png", "--overwrite"), "never overwritten"),
+        (("--save-kernel", "in", "--overwrite"), "never overwritten"),
+    ],
+)
+def test_a_refusal_is_one_line_and_writes_nothing(udke, picture, tmp_path, flags, message):
+    picture.save("in.png")
+    os.link("in.png", "link.png")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    status, _, err = udke("upscale", "in.png", "-o", "out.png", *flags)
+    assert (status, len(err.splitlines()), message in err) == (1, 1, True)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_nan_in_a_file_is_refused(udke, tmp_path):
+    tifffile.imwrite("nan.tif", np.full((8, 8), np.nan, np.float32))
+    status, _, err = udke("upscale", "nan.tif", "-o", "out.tif")
+    assert (status, "nan.tif: image holds NaN" in err, (tmp_path / "out.tif").exists()) == (1, True, False)
+
+
+def test_a_huge_picture_is_refused_from_its_header(udke, picture, tmp_path):
+    picture.save("huge.png")
+    content = bytearray((tmp_path / "huge.png").read_bytes())
+    content[16:24] = struct.pack(">II", 30000, 30000)
+    content[29:33] = struct.pack(">I", zlib.crc32(content[12:29]))
+    (tmp_path / "huge.png").write_bytes(content)
+    status, _, err = udke("upscale", "huge.png", "-o", "out.png")
+    assert (status, "limit of 250 megapixels" in err) == (1, True)
+
+
+def test_existing_outputs_are_kept_and_a_folder_can_be_continued(udke, picture, tmp_path):
+    (tmp_path / "in/out").mkdir(parents=True)
+    for name in "ab":
+        picture.save(f"in/{name}.png")
+    (tmp_path / "in/out/a.png").write_text("earlier")
+    assert udke("upscale", "in/a.png", "-o", "in/out/a.png")[0] == 1
+    status, out, _ = udke("upscale", "in", "-o", "in/out", "--json")
+    assert (status, [json.loads(line)["status"] for line in out.splitlines()]) == (0, ["skipped", "done"])
+    assert (tmp_path / "in/out/a.png").read_text() == "earlier"
+    assert udke("upscale", "in", "-o", "in/out", "--overwrite")[0] == 0
+    assert near("in/out/a.png", picture)
+
+
+def test_two_inputs_never_land_on_one_name(udke, picture, tmp_path):
+    for name in ("x/a.png", "x/a.jpg", "y/a.png"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        picture.save(name)
+    assert udke("upscale", "x", "y", "x/a.png", "-o", "out", "--format", "png")[0] == 0
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["a.jpg.png", "x_a.png", "y_a.png"]
+
+
+def test_the_saved_kernel_can_be_given_back(udke, picture):
+    picture.save("in.png")
+    status, out, _ = udke(
+        "upscale", "in.png", "-o", "a.png", "--save-kernel", "k.npy", "--compare", "--json", "--noise", 2
+    )
+    record = json.loads(out)
+    assert (status, record["noise"], record["noise_estimated"]) == (0, 2, False)
+    assert_array_equal(np.load("k.npy"), np.float32(record["kernel"]))
+    assert Image.open("a.png.compare.png").width > 1000
+    for name in ("k.npy", "k.png"):
+        used = np.array(
+            json.loads(udke("upscale", "in.png", "-o", f"{name}.png", "--kernel", name, "--json")[1])["kernel"]
+        )
+        assert_allclose(resize_support(used, 11), record["kernel"], atol=0.01)
+        assert near(f"{name}.png", picture)
+
+
+def test_help_loads_no_heavy_library_and_upscaling_no_extra(picture):
+    picture.save("in.png")
+    code = (
+        "import sys; from udke_jax.cli.main import build_parser, main; build_parser()\n"
+        "assert not {'jax', 'numpy'} & set(sys.modules)\n"
+        "sys.modules.update(dict.fromkeys(['tensorflow', 'torch', 'ml_collections']))\n"
+        "assert main(['upscale', 'in.png', '-o', 'out.png']) == 0\n"
+        "assert main(['train', '--config', 'smoke', '--workdir', 'run']) == 1\n"
+        "assert main(['import-torch', '.', '-o', 'm']) == 1"
+    )
+    err = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stderr
+    assert ("pip install '.[train]'" in err, "pip install '.[torch]'" in err) == (True, True)

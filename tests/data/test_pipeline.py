@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from PIL import Image
+
+from udke_jax.data import sources
+from udke_jax.data.pipeline import batches, cache_photos
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+def test_odd_photos_are_converted_or_skipped_by_name(photos, photo, tmp_path):
+    Image.fromarray(photo[:80, :80, 0]).save(photos / "grey.png")
+    Image.fromarray(photo[:80, :80]).convert("RGBA").save(photos / "rgba.png")
+    Image.fromarray(photo[:20, :200]).save(photos / "small.png")
+    (photos / "corrupt.png").write_bytes((photos / "a.png").read_bytes()[:4000])
+    with pytest.warns(UserWarning, match="skipping") as caught:
+        cached = cache_photos(sources.from_folder(photos), tmp_path / "cache", 64)
+    assert [str(warning.message).split()[1] for warning in caught] == ["corrupt.png:", "small.png:"]
+    pixels = {entry.name: np.load(entry.path) for entry in cached}
+    assert_array_equal(pixels["grey.png"], photo[:80, :80, :1].repeat(3, -1))
+    assert_array_equal(pixels["rgba.png"], photo[:80, :80])
+
+
+def test_crops_depend_only_on_the_seed_step_and_member_and_need_no_second_decode(photos, tmp_path):
+    listed = sources.from_folder(photos)
+    cache_photos(listed, tmp_path, 32)
+    cached = cache_photos([entry._replace(load=pytest.fail) for entry in listed], tmp_path, 32)
+    whole = np.stack(list(batches(cached, 32, 0, range(5), range(4))))
+    assert_array_equal(list(batches(cached, 32, 0, range(3, 5), range(2, 4))), whole[3:, 2:])
+    assert len({crop.tobytes() for crop in whole.reshape(20, -1)}) == 20
+    assert (next(batches(cached, 32, 1, range(1), range(4))) != whole[0]).any()

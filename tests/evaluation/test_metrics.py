@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+import reference
+from scipy import ndimage
+from skimage import color
+from skimage.metrics import peak_signal_noise_ratio
+
+from udke_jax.evaluation import metrics
+from udke_jax.evaluation.protocols import PROTOCOLS
+
+
+def test_scores_agree_with_scikit_image_and_with_wangs_formula(photo):
+    truth = photo[:64, 200:280] / 255
+    estimate = ndimage.gaussian_filter(truth, (1, 1, 0))
+    scores = metrics.image_scores(estimate, truth, PROTOCOLS["fkp"], 2)
+    a, b = (color.rgb2ycbcr(image)[2:-2, 2:-2, 0] for image in (estimate, truth))
+    assert scores["psnr_y"] == pytest.approx(peak_signal_noise_ratio(b, a, data_range=255), abs=1e-4)
+    assert scores["psnr_rgb"] == pytest.approx(peak_signal_noise_ratio(truth[2:-2, 2:-2], estimate[2:-2, 2:-2]))
+    ma, mb, aa, bb, ab = (ndimage.gaussian_filter(v, 1.5, radius=5)[5:-5, 5:-5] for v in (a, b, a * a, b * b, a * b))
+    c1, c2 = 2.55**2, 7.65**2
+    ssim = (2 * ma * mb + c1) * (2 * (ab - ma * mb) + c2) / (ma**2 + mb**2 + c1) / (aa + bb - ma**2 - mb**2 + c2)
+    assert scores["ssim_y"] == pytest.approx(ssim.mean(), abs=1e-5)
+
+
+def test_kernel_psnr_is_over_the_true_support_and_lr_psnr_finds_a_perfect_fit(photo):
+    true, scene = np.arange(25.0).reshape(5, 5) / 300, photo[:60, :60] / 255
+    scores = metrics.kernel_scores(np.pad(true + 0.001, 3, constant_values=1), true, PROTOCOLS["camera"])
+    assert scores == {"kernel_psnr": pytest.approx(60), "kernel_support": 5}
+    assert metrics.kernel_scores(np.full((3, 3), 0.001), np.zeros((3, 3)), PROTOCOLS["paper"])["kernel_psnr"] == 100
+    low = reference.degrade(scene, true, 3) + 0.01
+    assert metrics.redegraded_psnr(scene, true, low, 3)["lr_psnr"] == pytest.approx(40, abs=1e-3)

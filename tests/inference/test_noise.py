@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+import reference
+from scipy import ndimage
+
+from udke_jax.inference.noise import estimate_noise
+
+KERNEL = reference.gaussian(11, 1.8, 1.0)
+
+
+def observed(truth, scale=2, kernel=KERNEL, noise=0):
+    low = 255 * reference.degrade(truth / 255, kernel, scale, "reflect")
+    return np.rint(low + np.random.default_rng(0).normal(0, noise, low.shape)).clip(0, 255).astype(np.uint8)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("noise", [0, 2.55, 7.65, 15])
+def test_the_noise_estimate_is_close(photo, noise, channels):
+    low = observed(photo[..., :channels], noise=noise) / np.float32(255)
+    assert estimate_noise(low) == pytest.approx(noise, rel=0.1, abs=0.4)
+
+
+@pytest.mark.parametrize(("noise", "expected"), [(0.08, 0), (0.5, 0.5)])
+def test_a_level_lost_in_the_rounding_counts_as_none(noise, expected):
+    rng = np.random.default_rng(0)
+    scene = ndimage.gaussian_filter(rng.normal(128, 600, (200, 200, 3)), (8, 8, 0))
+    low = np.rint(scene + rng.normal(0, noise, scene.shape)) / np.float32(255)
+    assert estimate_noise(low) == pytest.approx(expected, rel=0.1)

@@ -1,0 +1,37 @@
+import jax
+import numpy as np
+import pytest
+import reference
+from numpy.testing import assert_allclose
+
+from udke_jax.degradation.polyphase import to_depth, to_space
+from udke_jax.degradation.resample import bicubic
+from udke_jax.model.compact import margins
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+def uniform(*shapes):
+    rng = np.random.default_rng(0)
+    return [rng.random(shape, np.float32) for shape in shapes]
+
+
+@pytest.mark.parametrize("scale", [2, 3, 4])
+def test_the_first_canvas_is_bicubic(scale):
+    (y,) = uniform((2, 5, 7, 3))
+    found = jax.jit(lambda y: to_space(margins.inside(margins.enlarge(y, scale), y), scale))(y)
+    assert_allclose(found, bicubic(y, scale), atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [5, 11])
+def test_solve_x_on_the_canvas_is_the_dense_solve_of_the_continued_picture(size):
+    y, x, kernel = uniform((3, 4, 1), (30, 32, 1), (size, size))
+    kernel /= kernel.sum()
+    predicted = reference.degrade(x, kernel, 2)
+    distance = [np.maximum(np.abs(np.arange(n + 12) - (n + 11) / 2) - (n - 1) / 2, 0) for n in y.shape[:2]]
+    share = np.outer(*(np.cos(np.minimum(d / 3.5, 1) * np.pi / 2) ** 2 for d in distance))[..., None]
+    continued = predicted + share * (np.pad(y, ((6, 6), (6, 6), (0, 0)), "edge") - predicted)
+    found = jax.jit(margins.solve_x, static_argnums=4)(
+        y[None], to_depth(x[None], 2), kernel[None], np.float32([0.01]), 2
+    )
+    assert_allclose(to_space(found, 2)[0], reference.solve_x(continued, x, kernel, 0.01, 2), atol=1e-4)

@@ -1,0 +1,21 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import signal
+
+from udke_jax.model.layers import winograd
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+def uniform(*shapes):
+    rng = np.random.default_rng(0)
+    return [rng.random(shape, np.float32) for shape in shapes]
+
+
+@pytest.mark.parametrize("height", [1, 4, 7])
+def test_winograds_convolution_is_scipys(height):
+    x, filters = uniform((2, height, 5, 3), (3, 3, 3, 1))
+    expected = [sum(signal.correlate2d(a[..., c], filters[..., c, 0], "same") for c in range(3)) for a in x]
+    assert_allclose(jax.jit(winograd.correlate)(x, filters)[..., 0], expected, atol=2e-5)

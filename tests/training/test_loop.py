@@ -1,0 +1,205 @@
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tiny
+from numpy.testing import assert_allclose, assert_array_equal
+from tensorboardX.proto.event_pb2 import Event
+
+from udke_jax.cli.main import main
+from udke_jax.data.sources import tensorflow
+from udke_jax.model import store
+from udke_jax.training import workdir
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+ROOT = Path(__file__).parents[2]
+FLAGS = ("--config", str(ROOT / "configs/smoke.py"), *tiny.SHORT)
+
+
+def rows(folder):
+    return [json.loads(line) for line in (folder / "metrics.jsonl").read_text().splitlines()]
+
+
+def weights(folder):
+    return store.read(folder / "latest.safetensors").weights
+
+
+def start(folder, *flags, devices=4):
+    env = {**os.environ, "XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}"}
+    command = [sys.executable, ROOT / "train.py", *FLAGS, "--workdir", folder, *flags]
+    return subprocess.Popen(command, env=env, stderr=subprocess.DEVNULL)
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert process.poll() is None
+        assert time.monotonic() < deadline
+        time.sleep(0.001)
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    assert main(["train", *FLAGS, "--workdir", str(folder)]) == 0
+    return folder
+
+
+def test_the_smoke_configs_loss_falls(udke, tmp_path):
+    assert udke("train", "--config", "smoke", "--workdir", tmp_path)[0] == 0
+    losses = [row["loss"] for row in rows(tmp_path) if "loss" in row]
+    assert losses[-1] < 0.6 * losses[0]
+
+
+def test_a_run_reports_to_jsonl_and_tensorboard(unbroken):
+    assert [row["step"] for row in rows(unbroken) if "loss" in row] == [2, 4, 6, 8, 10, 12]
+    records = tensorflow().data.TFRecordDataset(list(map(str, (unbroken / "tensorboard").iterdir())))
+    tags = {value.tag for record in records for value in Event.FromString(record.numpy()).summary.value}
+    assert tags >= {
+        "loss",
+        "psnr_stage_2",
+        "val_psnr_stage_1",
+        "patches_per_second",
+        "input_result_truth",
+        "kernel_result_truth",
+    }
+
+
+def test_validation_is_the_evaluation_of_the_best_checkpoint_and_of_its_export(udke, unbroken, tmp_path):
+    assert udke("export", unbroken, "-o", tmp_path / "m.safetensors")[0] == 0
+    for name, model in (("a", unbroken), ("b", tmp_path / "m.safetensors")):
+        flags = ("--data", unbroken / "validation", "--baselines", "--figures", 0, "-o", tmp_path / name)
+        assert udke("evaluate", "--model", model, *flags)[0] == 0
+        scores = [row["psnr_rgb"] for row in json.loads((tmp_path / name / "results.json").read_text())["images"]]
+        assert np.mean(scores) == pytest.approx(max(row.get("val_psnr", 0) for row in rows(unbroken)), abs=1e-4)
+
+
+def test_a_finished_run_is_left_as_it_is(udke, unbroken):
+    def snapshot():
+        return {
+            path: path.stat().st_mtime_ns for path in unbroken.rglob("*") if path.is_file() and "lock" not in path.name
+        }
+
+    before = snapshot()
+    status, _, err = udke("train", *FLAGS, "--workdir", unbroken)
+    assert (status, "already finished" in err, snapshot()) == (0, True, before)
+
+
+def test_another_model_or_a_second_trainer_is_refused(udke, unbroken):
+    status, _, err = udke("train", *FLAGS, "--workdir", unbroken, "--config.model.stages=3")
+    assert (status, "model.stages was 2 and is now 3" in err) == (1, True)
+    with workdir.locked(unbroken):
+        status, _, err = udke("train", *FLAGS, "--workdir", unbroken)
+    assert (status, "another trainer" in err) == (1, True)
+
+
+def test_a_run_killed_while_saving_ends_as_an_unbroken_one(udke, unbroken, tmp_path):
+    with start(tmp_path) as process:
+        wait_for(lambda: any(tmp_path.glob("checkpoints/train/8*")), process)
+        process.kill()
+    assert udke("train", *FLAGS, "--workdir", tmp_path)[0] == 0
+    for name, value in weights(unbroken).items():
+        assert_array_equal(weights(tmp_path)[name], value)
+    assert [(row["step"], row.get("loss")) for row in rows(tmp_path)] == [
+        (r["step"], r.get("loss")) for r in rows(unbroken)
+    ]
+
+
+def test_sigterm_saves_first_and_the_run_goes_on_with_another_device_count(udke, tmp_path):
+    long = ("--config.save_every=100000", "--config.train.cooldown=0")
+    with start(tmp_path, *long, "--config.train.steps=100000", devices=1) as process:
+        wait_for(lambda: (tmp_path / "metrics.jsonl").exists() and (tmp_path / "metrics.jsonl").stat().st_size, process)
+        process.send_signal(signal.SIGTERM)
+    saved = workdir.Checkpoints(tmp_path, "train").latest()
+    assert (process.returncode, saved) == (0, rows(tmp_path)[-1]["step"])
+    before = weights(tmp_path)
+    status, _, err = udke("train", *FLAGS, "--workdir", tmp_path, *long, f"--config.train.steps={saved + 1}")
+    assert (status, f"resuming at step {saved}" in err) == (0, True)
+    assert 0 < np.abs(weights(tmp_path)["net_x/tail/kernel"] - before["net_x/tail/kernel"]).max() < 0.01
+
+
+def test_two_processes_over_loopback_train_as_one(unbroken, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        flags = ("--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2", "--process-id")
+    processes = [start(tmp_path, *flags, str(index), devices=1) for index in range(2)]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    # Adam hides a gradient's scale, so its norm is compared as well as the weights.
+    for key in ("loss", "gradient_norm"):
+        assert rows(tmp_path)[0][key] == pytest.approx(rows(unbroken)[0][key], rel=1e-3)
+    assert_allclose(weights(tmp_path)["net_x/tail/kernel"], weights(unbroken)["net_x/tail/kernel"], atol=5e-4)
+
+
+def test_lasting_non_finite_updates_stop_the_run_and_spare_the_best_weights(udke, unbroken, tmp_path):
+    shutil.copytree(unbroken, tmp_path, dirs_exist_ok=True)
+    flags = ("--config.train.steps=50", "--config.train.learning_rate=1e30", "--config.patience=3")
+    status, _, err = udke("train", *FLAGS, "--workdir", tmp_path, *flags)
+    assert (status, "skipped a non-finite update" in err, "training collapsed" in err) == (1, True, True)
+    assert store.read(tmp_path).info["val_psnr"] == store.read(unbroken).info["val_psnr"]
+
+
+def test_a_one_stage_start_grows_into_the_full_model(udke, tmp_path, photos):
+    np.save(tmp_path / "pool.npy", np.ones((2, 3, 3)))
+    flags = [
+        *(
+            "--config.model.widths=(4,8)",
+            "--config.model.units=1",
+            "--config.model.stages=3",
+            "--config.train.patch=32",
+        ),
+        *(
+            "--config.train.batch=4",
+            "--config.pretrain.one_stage.steps=2",
+            "--config.train.steps=2",
+            "--config.data.tfds=",
+        ),
+        *(
+            f"--config.data.folders={photos}",
+            f"--config.camera.pools={tmp_path / 'pool.npy'}",
+            "--config.camera.pool_share=0.5",
+        ),
+    ]
+    assert udke("train", "--config", "paper_x3", "--workdir", tmp_path / "run", *flags)[0] == 0
+    first, second = (row for row in rows(tmp_path / "run") if "loss" in row)
+    assert (first["step"], "psnr_stage_2" in first, second["step"], "psnr_stage_3" in second) == (2, False, 4, True)
+    grown = weights(tmp_path / "run")["hypanet/w1"]
+    assert np.ptp(grown, axis=0).max() < 1e-3
+
+
+def test_a_shipped_model_fine_tunes(udke, tmp_path, photos):
+    flags = ["--config.train.steps=2", "--config.train.batch=4", "--config.train.patch=64", "--config.train.window=32"]
+    flags += ["--config.data.synthetic=0", f"--config.data.folders={photos}"]
+    assert udke("train", "--config", "finetune:compact_x2", "--workdir", tmp_path / "run", *flags)[0] == 0
+    before, after = store.read("compact_x2").weights, weights(tmp_path / "run")
+    for name in ("net_x/head", "net_k/taps", "net_k0/head/tail"):
+        assert 0 < np.abs(before[name] - after[name]).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--config.train.batch=3", "multiple of 4 devices"),
+        ("--config.train.nonsense=3", "nonsense"),
+        ("--config.train.steps=many", "many"),
+        ("--config.model.kernel_size=4", "odd"),
+        ("--config.data.synthetic=0", "no training data"),
+        ("--config.data.folders=absent", "absent: no such folder"),
+        ("--config.init=compact_x2", "another structure"),
+    ],
+)
+def test_a_bad_config_gets_one_line(udke, tmp_path, flag, message):
+    status, _, err = udke("train", *FLAGS, "--workdir", tmp_path, flag)
+    assert (status, message in err.splitlines()[-1]) == (1, True)

@@ -1,0 +1,1 @@
+"""The parts of the compact model, which the shipped photo models are."""

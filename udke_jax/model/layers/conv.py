@@ -1,0 +1,66 @@
+"""Convolutions that are quick on a CPU. Other backends get the plain 3x3 one.
+
+XLA's CPU backend has quick kernels only for NHWC convolutions, and rewrites others into that layout only
+outside loops. JAX's own gradients use other layouts, so under the scan over stages they ran 40 times slower.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jax import lax
+
+from udke_jax.degradation.phases import NHWC
+from udke_jax.model.layers import winograd
+from udke_jax.model.layers.basic import small
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float
+
+    Planes = Float[Array, "batch h w c"]
+    Filters = Float[Array, "3 3 inputs outputs"]
+
+
+def _correlate(x: Planes, filters: Float[Array, "a b inputs outputs"]) -> Planes:
+    return lax.conv_general_dilated(x, filters, (1, 1), ((1, 1), (1, 1)), dimension_numbers=NHWC)
+
+
+def _on_cpu(x: Planes, filters: Filters) -> Planes:
+    # Narrower layers are bound by memory, and on a small picture mixing the filters costs more than it saves.
+    pays = min(filters.shape[2:]) >= 128 and x.size // x.shape[-1] >= 1024
+    return winograd.correlate(x, filters) if pays else _correlate(x, filters)
+
+
+def _forward(x: Planes, filters: Filters) -> Planes:
+    return lax.platform_dependent(x, filters, cpu=_on_cpu, default=_correlate)
+
+
+def _backward_on_cpu(x: Planes, filters: Filters, grad: Planes) -> tuple[Planes, Filters]:
+    by_filters = _correlate(x.transpose(3, 1, 2, 0), grad.transpose(1, 2, 0, 3)).transpose(1, 2, 0, 3)
+    return _correlate(grad, filters[::-1, ::-1].swapaxes(2, 3)), by_filters
+
+
+def _backward(saved: tuple[Planes, Filters], grad: Planes) -> tuple[Planes, Filters]:
+    def usual(x: Planes, filters: Filters, grad: Planes) -> Any:
+        return jax.vjp(_correlate, x, filters)[1](grad)
+
+    return lax.platform_dependent(*saved, grad, cpu=_backward_on_cpu, default=usual)
+
+
+conv3x3 = jax.custom_vjp(_forward)
+conv3x3.defvjp(lambda x, filters: (_correlate(x, filters), (x, filters)), _backward)
+
+
+class Conv(nnx.Module):
+    """Pads with zeros, and computes in the dtype of its input."""
+
+    def __init__(self, inputs: int, outputs: int, rngs: nnx.Rngs, gain: float = 1, bias: bool = False) -> None:
+        self.kernel = nnx.Param(small(gain)(rngs.params(), (3, 3, inputs, outputs), jnp.float32))
+        self.bias: Any = nnx.Param(jnp.zeros(outputs, jnp.float32)) if bias else None
+
+    def __call__(self, x: Planes) -> Planes:
+        out = conv3x3(x, self.kernel[...].astype(x.dtype))
+        return out if self.bias is None else out + self.bias[...].astype(x.dtype)

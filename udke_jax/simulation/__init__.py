@@ -1,0 +1,1 @@
+"""The simulated camera that makes training examples: kernels, noise, processing and JPEG."""
