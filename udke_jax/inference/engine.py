@@ -33,7 +33,7 @@ class Restorer:
         noise: In 8-bit grey levels.
         tile: The largest side to process at once.
         periodic: The picture was blurred with wrapping borders, so a model that assumes so runs on it whole.
-        passes: How many flips to average. By default, as many as are quick for a compact model, and 1 for others.
+        passes: How many flips to average. By default, as many of the model's `default_passes` as are quick.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class Restorer:
         self.compression = estimate_compression(y)
         self.whole = periodic and model.wraps
         self.guard = GUARD if model.wraps and not periodic else 0
-        self.y, self.passes = y, passes or (1 if model.wraps else flips.affordable(*y.shape[:2]))
+        self.y, self.passes = y, passes or min(model.default_passes, flips.affordable(*y.shape[:2]))
         self.padded = np.pad(y, [(self.guard,) * 2] * 2 + [(0, 0)], "symmetric") if self.guard else y
         self.spans = [[tiles.Span(0, n, 0, n)] if self.whole else self._spans(n, tile) for n in y.shape[:2]]
 
@@ -73,7 +73,7 @@ class Restorer:
 
     def estimate(self) -> Float[np.ndarray, "stages+1 k k"]:
         """K0, then each stage's kernel."""
-        if not self.model.wraps:
+        if self.model.pools_crops:
             seen = self._observe(tiles.views(self.y, *tiles.views_shape(*self.shape[:2])))
         elif self.whole:
             seen = self._observe(self.y[None])

@@ -92,7 +92,7 @@ def upscale(
             estimates = restorer.estimate()
             prepared.result()
         blur, kernels, offset = estimates[-1], restorer.schedule(estimates), grid
-        if align == "center" and model.wraps and blur.sum() > 0:  # These models let the kernel drift off centre.
+        if align == "center" and not model.centres_kernel and blur.sum() > 0:
             blur, offset = pool.resize_support(pool.centre(pool.normalise(blur)), len(blur)), grid - pool.centroid(blur)
     else:
         given = pool.normalise(kernel)
@@ -126,7 +126,7 @@ def choose_model(model: Model | str | os.PathLike[str] | None, scale: int) -> Mo
     if model is None:
         model = f"compact_x{scale}"
         if model not in shipped_names():
-            scales = ", ".join(name.removeprefix("compact_x") for name in shipped_names())
+            scales = ", ".join(name.removeprefix("compact_x") for name in shipped_names() if "compact_x" in name)
             raise ValueError(f"unsupported scale {scale}: the shipped models enlarge by {scales}")
     if not isinstance(model, Model):
         model = _shipped(model) if model in shipped_names() else load_model(model)

@@ -69,8 +69,8 @@ def unroll(
         return (x, k), (parts.visible(seen, x), k)
 
     x0, k0 = parts.first_image(seen), parts.first_kernel(seen) if given is None else given[0]
-    # A scan compiles one stage, however many there are. Two are inlined, so that XLA can drop an unused half.
-    inline = parts.config.stages <= 2 and not parts.wraps
+    # A scan compiles one stage, however many there are.
+    inline = parts.config.stages <= parts.inline_stages
     body = jax.checkpoint(stage) if remat else stage
     _, (images, kernels) = lax.scan(body, (x0, k0), (parts.hypers(seen), given), unroll=inline)
     return Trace(images, kernels, k0)
@@ -82,7 +82,11 @@ class Model(nnx.Module):
     config: ModelConfig
     kernel_first: ClassVar[bool] = True
     learns_first_kernel: ClassVar[bool] = False
-    wraps: ClassVar[bool] = True  # Whether Solve_X takes the image to be periodic.
+    wraps: ClassVar[bool] = True  # Solve_X takes the image to be periodic, so a photo needs a mirrored border.
+    pools_crops: ClassVar[bool] = False  # It can estimate one kernel from a batch of crops: see `Observation.pooled`.
+    centres_kernel: ClassVar[bool] = False  # Its kernels stay centred, so the result needs no moving back.
+    default_passes: ClassVar[int] = 1  # The most flips that `upscale` averages unasked, on a small picture.
+    inline_stages: ClassVar[int] = 0  # Up to this many are compiled one by one, so that XLA can drop unused work.
 
     def __call__(
         self, y: ArrayLike, noise: ArrayLike, scale: int | None = None

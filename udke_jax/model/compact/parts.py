@@ -34,6 +34,10 @@ class Carry(NamedTuple):
 
 class Compact(Model):
     wraps = False
+    pools_crops = True
+    centres_kernel = True
+    default_passes = 4
+    inline_stages = 2
     learns_first_kernel = True
 
     def __init__(self, config: ModelConfig, rngs: nnx.Rngs) -> None:
