@@ -8,7 +8,7 @@ from PIL import Image
 
 from udke_jax.cli import evaluate as command
 from udke_jax.evaluation import pairs, report
-from udke_jax.evaluation.protocols import PROTOCOLS
+from udke_jax.evaluation.protocols import GRIDS, PROTOCOLS
 
 MODEL = ("--model", "compact_x2")
 
@@ -28,7 +28,7 @@ def means(results, key="psnr_rgb"):
 
 
 def test_the_command_offers_every_protocol():
-    assert tuple(PROTOCOLS) == command.PROTOCOLS
+    assert (tuple(PROTOCOLS), tuple(GRIDS)) == (command.PROTOCOLS, command.GRIDS)
 
 
 @pytest.mark.parametrize("name", ["camera", "fkp", "gaussian8", "bicubic"])

@@ -29,3 +29,19 @@ def test_kernel_psnr_is_over_the_true_support_and_lr_psnr_finds_a_perfect_fit(ph
     assert metrics.kernel_scores(np.full((3, 3), 0.001), np.zeros((3, 3)), PROTOCOLS["paper"])["kernel_psnr"] == 100
     low = reference.degrade(scene, true, 3) + 0.01
     assert metrics.redegraded_psnr(scene, true, low, 3)["lr_psnr"] == pytest.approx(40, abs=1e-3)
+
+
+def test_the_chosen_border_replaces_the_protocols(photo):
+    truth = photo[:40, 200:240] / 255
+    framed = np.pad(truth[3:-3, 3:-3], ((3, 3), (3, 3), (0, 0)))
+    for crop in (0, 2, 3):
+        scores = metrics.image_scores(framed, truth, PROTOCOLS["fkp"], 4, crop=crop)
+        assert (scores["psnr_rgb"] == metrics.CEILING) == (crop == 3)
+    with pytest.raises(ValueError, match="less a border of 20, is too small"):
+        metrics.image_scores(framed, truth, PROTOCOLS["fkp"], 4, crop=20)
+
+
+def test_bicubic_on_set5_gives_the_well_known_row(bicubic, shared):
+    flags = ("--protocol", "bicubic", "--crop", 2, "--ssim-window", "gaussian")
+    (row,) = bicubic("--data", shared / "data/Set5", *flags)[0]["summary"]
+    assert (row["psnr_y"], row["ssim_y"]) == (pytest.approx(33.66, abs=0.04), pytest.approx(0.9299, abs=1e-3))

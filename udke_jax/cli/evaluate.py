@@ -10,21 +10,24 @@ from typing import TYPE_CHECKING, Any
 
 from udke_jax import __version__
 from udke_jax.cli.common import add_passes_flag, refuse_existing, say, use_compilation_cache
+from udke_jax.io.text import printable
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
-
     from udke_jax.evaluation.cases import Case, TestSet
+    from udke_jax.evaluation.names import Files
     from udke_jax.evaluation.score import Scorer
 
 PROTOCOLS = ("camera", "paper", "fkp", "fkp-isotropic", "gaussian8", "bicubic")
 BASELINES = ("bicubic", "mean-kernel", "first-kernel", "true-kernel")
+GRIDS = ("center", "corner", "fkp")
 _OWN_METHODS = ("model", *BASELINES)
 
 
 def _add_set_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the test set").add_argument
-    add("--data", type=Path, nargs="+", default=[], metavar="DIR", help="sharp images, or a folder with lr/ and hr/")
+    add("--data", type=Path, nargs="+", default=[], metavar="DIR", help="sharp images, or a set of LR and HR pairs")
+    add("--lr", type=Path, metavar="DIR", help="the LR pictures of pairs whose layout --data does not recognise")
+    add("--hr", type=Path, metavar="DIR", help="their truths; without --lr, pictures to degrade")
     add("--tfds", nargs="+", default=[], metavar="NAME[@SPLIT]", help="tensorflow-datasets sets (split: validation)")
     add("--tfds-dir", help="where tensorflow-datasets keeps its data")
     add("--protocol", choices=PROTOCOLS, help="how to degrade and score (default: camera)")
@@ -48,16 +51,20 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="DIR",
-        help="another method's outputs, named as the inputs",
+        help="another method's outputs, named as the inputs, with or without a suffix",
     )
-    add("--baselines", nargs="*", choices=BASELINES, default=["bicubic", "mean-kernel", "true-kernel"])
+    add("--baselines", nargs="*", choices=BASELINES, help="default: all but first-kernel; bicubic needs no model")
     add("--per-stage", action="store_true", help="score every stage")
     add("--by-kernel", action="store_true", help="give each kernel its own rows")
     add("--stages", type=int, help="run this many stages; past the trained number, the last one repeats")
     add("--estimate-noise", action="store_true", help="do not tell the model the noise level")
     add("--strength", type=float, default=1.0, help="the share of the blur to remove (default: 1)")
     add_passes_flag(parser)
-    add("--align", choices=("center", "corner"), default="center", help="the grid of pairs that have no manifest")
+    add("--align", choices=GRIDS, default="center", help="the grid of pairs that have no manifest")
+    add(
+        "--crop", type=int, metavar="N", help="HR pixels on each side to leave out of the scores (default: by protocol)"
+    )
+    add("--ssim-window", choices=("uniform", "gaussian"), help="default: by protocol; most papers use gaussian")
     add("-o", "--output", type=Path, metavar="DIR", help="write JSON, CSV, Markdown, LaTeX and figures here")
     add("--figures", type=int, default=3, metavar="N", help="how many cases of each set get a figure (default: 3)")
     _add_set_flags(parser)
@@ -68,62 +75,80 @@ def add_degrade_flags(parser: argparse.ArgumentParser) -> None:
     _add_set_flags(parser)
 
 
-def _test_sets(args: argparse.Namespace, scale: int) -> Iterator[TestSet]:
+def _test_sets(args: argparse.Namespace, scale: int) -> list[TestSet]:
     from udke_jax.data import sources
     from udke_jax.data.pool import load_pool
     from udke_jax.degradation.checks import as_scale
-    from udke_jax.evaluation import cases, pairs, protocols
+    from udke_jax.evaluation import cases, protocols, selection
 
-    if not args.data and not args.tfds:
-        raise ValueError("no test set: pass --data DIR or --tfds NAME")
+    if not (args.data or args.tfds or args.lr or args.hr):
+        raise ValueError("no test set: pass --data DIR, --lr DIR --hr DIR or --tfds NAME")
     if args.every < 1 or args.seed < 0:
         raise ValueError("--every must be at least 1, and --seed at least 0")
     protocol = protocols.PROTOCOLS[args.protocol or "camera"]
     pool = load_pool(args.kernels or (), 11 if protocol.name == "paper" else None, args.flip_kernels)
     recipe = cases.Recipe(protocol, as_scale(scale), pool, args.seed, args.each_kernel, args.jpeg)
-    for folder in args.data:
-        if not pairs.holds_pairs(folder):
-            photos = sources.from_folder(folder)[:: args.every]
-            yield cases.degraded_set(folder.resolve().name, photos, recipe, args.noise or [0.0])
-            continue
-        described = (folder / "manifest.json").exists()
-        if args.protocol or args.kernels or args.jpeg or len(args.noise or ()) > (not described):
-            raise ValueError(
-                f"{folder} is degraded already, so --protocol, --kernels, --jpeg and --noise cannot change it"
-            )
-        ready = pairs.read_set(folder, scale, args.noise and args.noise[0], getattr(args, "align", "center"))
-        if not ready.cases:
-            raise ValueError(f"{folder}: the folder holds no images")
-        yield dataclasses.replace(ready, cases=ready.cases[:: args.every])
-    for spec in args.tfds:
-        photos = list(sources.from_tfds(spec, args.tfds_dir, "validation"))[:: args.every]
-        yield cases.degraded_set(spec, photos, recipe, args.noise or [0.0])
+    align, degrading = getattr(args, "align", "center"), bool(args.protocol or args.kernels or args.jpeg)
+    reader = selection.Reader(recipe, args.noise or (), args.every, align, args.flip_kernels, degrading)
+    sets = [found for folder in args.data for found in reader.folder(folder)] + reader.sides(args.lr, args.hr)
+    sets += [reader.photos(spec, list(sources.from_tfds(spec, args.tfds_dir, "validation"))) for spec in args.tfds]
+    for index, test_set in enumerate(sets):
+        if any(other.name == test_set.name for other in sets[:index]):  # Or their means would be merged.
+            test_set.name += f" ({index + 1})"
+        print(printable(f"{test_set.name}: {test_set.origin}"), flush=True)
+    return sets
 
 
 def _scorer(args: argparse.Namespace) -> Scorer:
-    from udke_jax.evaluation import pairs
     from udke_jax.evaluation.score import Scorer
     from udke_jax.inference.upscale import check_options
     from udke_jax.model import store, weights
 
-    check_options(None, args.align, args.strength)
+    check_options(None, "center", args.strength)
+    if args.crop is not None and args.crop < 0:
+        raise ValueError(f"--crop is {args.crop}, but must be at least 0")
     model = None
     if args.model:
         stored = store.read(args.model)
         config = stored.config if args.stages is None else dataclasses.replace(stored.config, stages=args.stages)
         model = weights.assemble(config, weights.adapt(stored.weights, stored.config, config))
-    elif not args.results:
-        raise ValueError("nothing to score: pass --model, --results or both")
-    if args.results and (len(args.noise or ()) > 1 or len(args.data + args.tfds) > 1):
+    elif not args.results and "bicubic" not in (args.baselines or ()):
+        raise ValueError("nothing to score: pass --model, --results or --baselines bicubic")
+    args.baselines = list(Scorer.baselines) if args.baselines is None else args.baselines
+    return Scorer(model, tuple(args.baselines), {}, args.per_stage, args.estimate_noise, args.strength, args.passes)
+
+
+def _other_methods(args: argparse.Namespace, sets: list[TestSet]) -> dict[str, Files]:
+    from udke_jax.evaluation.names import by_stem, match_results, stem
+
+    if args.results and (len(args.noise or ()) > 1 or len(sets) > 1):
         raise ValueError("--results holds outputs for one set at one noise level, so give only one of each")
+    # With --every, `a_b_SR` must still not pass for the result of `a`.
+    cases = {stem(name): aliases for name, aliases in sets[0].skipped.items()}
+    cases |= {stem(case.name): case.aliases for case in sets[0].cases}
     names = [*_OWN_METHODS, *(folder.resolve().name for folder in args.results)]
-    results = {
-        name if names.count(name) == 1 else f"{folder}/": pairs.by_stem(folder)
+    return {
+        name if names.count(name) == 1 else f"{folder}/": match_results(by_stem(folder), cases, sets[0].scale)
         for name, folder in zip(names[len(_OWN_METHODS) :], args.results, strict=True)
     }
-    return Scorer(
-        model, tuple(args.baselines), results, args.per_stage, args.estimate_noise, args.strength, args.passes
-    )
+
+
+def _conventions(args: argparse.Namespace, test_set: TestSet) -> dict[str, Any]:
+    """Settle how the set is scored, warn if its pairs are off their grid, and return what the results record."""
+    from udke_jax.evaluation import alignment
+
+    test_set.crop = args.crop
+    if args.ssim_window:
+        test_set.protocol = dataclasses.replace(test_set.protocol, ssim_window=args.ssim_window)
+    shift = alignment.set_shift(test_set) if test_set.protocol.name == "pairs" else None
+    if shift is not None and (message := alignment.warning(test_set, shift)):
+        say(f"warning: {test_set.name}: {message}")
+    return {
+        "origin": test_set.origin,
+        "crop": test_set.border,
+        "grid": test_set.protocol.grid_name,
+        "measured_shift": None if shift is None else shift.round(2).tolist(),
+    }
 
 
 def run(args: argparse.Namespace) -> int:
@@ -137,12 +162,12 @@ def run(args: argparse.Namespace) -> int:
         refuse_existing(args.output / "results.json", args.overwrite)
     scorer = _scorer(args)
     own_scale = scorer.model.config.scale if scorer.model else 2
-    sets, rows = list(_test_sets(args, own_scale if args.scale is None else args.scale)), []
-    for index, test_set in enumerate(sets):
+    sets, rows = _test_sets(args, own_scale if args.scale is None else args.scale), []
+    for test_set in sets:
         if scorer.model:
             scorer.model.at_scale(test_set.scale)
-        if any(other.name == test_set.name for other in sets[:index]):  # Or their means would be merged.
-            test_set.name += f" ({index + 1})"
+    scorer.results = _other_methods(args, sets)
+    conventions = {test_set.name: _conventions(args, test_set) for test_set in sets}
     for index, test_set in enumerate(sets):
         show = partial(_draw, args, test_set, index) if args.output else None
         for scored in tqdm(scorer.score_set(test_set, show), total=len(test_set.cases), leave=False, mininterval=1):
@@ -150,6 +175,7 @@ def run(args: argparse.Namespace) -> int:
             if "error" in scored[0]:
                 say(f"error: {test_set.name}: {scored[0]['image']}: {scored[0]['error']}")
     summary = report.summarise(rows, ("set", "scale", "noise", *["kernel"] * (args.by_kernel or args.each_kernel)))
+    summary = [row | {key: conventions[row["set"]][key] for key in report.CONVENTIONS} for row in summary]
     print(f"protocol: {', '.join(dict.fromkeys(s.protocol.name for s in sets))}; PSNR in dB\n{report.table(summary)}")
     if args.output:
         settings = {
@@ -158,6 +184,7 @@ def run(args: argparse.Namespace) -> int:
             "model": dataclasses.asdict(scorer.model.config) if scorer.model else None,
             "options": {key: _plain(value) for key, value in vars(args).items() if key not in ("run", "overrides")},
             "protocols": {test_set.name: dataclasses.asdict(test_set.protocol) for test_set in sets},
+            "sets": conventions,
         }
         report.write(args.output, settings, rows, summary)
     if failed := sum("error" in row for row in rows):
@@ -186,15 +213,15 @@ def run_degrade(args: argparse.Namespace) -> int:
 
     from udke_jax.evaluation import pairs
 
-    if len(args.noise or ()) > 1 or len(args.data + args.tfds) > 1:
-        raise ValueError("an output folder holds one set at one noise level; run the command once for each")
     if any(
         f.resolve() in (args.output.resolve(), *args.output.resolve().parents)
         or args.output.resolve() in f.resolve().parents
-        for f in args.data
+        for f in filter(None, [*args.data, args.lr, args.hr])
     ):
         raise ValueError(f"{args.output} overlaps the input; choose a folder of its own")
-    (test_set,) = _test_sets(args, 2 if args.scale is None else args.scale)
+    test_set, *others = _test_sets(args, 2 if args.scale is None else args.scale)
+    if others or len(args.noise or ()) > 1:
+        raise ValueError("an output folder holds one set at one noise level; run the command once for each")
     for name in ("manifest.json", "lr", "hr"):
         refuse_existing(args.output / name, args.overwrite)
     failures = pairs.write_set(args.output, test_set, tqdm(test_set.cases, leave=False, mininterval=1))

@@ -33,6 +33,7 @@ class Case(NamedTuple):
     kernel_name: str
     kernel: Kernel | None  # The whole blur, centred.
     load: Callable[[], tuple[Picture | None, Picture]]  # The truth, if there is one, and the LR picture.
+    aliases: tuple[str, ...] = ()  # Other stems after which a method may have named its result.
 
 
 @dataclasses.dataclass
@@ -42,6 +43,13 @@ class TestSet:
     scale: int
     cases: list[Case]
     mean_kernel: Kernel | None
+    origin: str = ""  # What was recognised, in one line.
+    crop: int | None = None  # The border that is left out of the scores, in place of the protocol's.
+    skipped: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # Left-out images' aliases, by name.
+
+    @property
+    def border(self) -> int:
+        return self.protocol.crop * self.scale if self.crop is None else self.crop
 
 
 @dataclasses.dataclass(frozen=True)

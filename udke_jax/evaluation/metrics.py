@@ -36,10 +36,14 @@ def ssim(estimate: Float[np.ndarray, "h w *c"], truth: Float[np.ndarray, "h w *c
 
 
 def image_scores(
-    estimate: Picture, truth: Picture, protocol: Protocol, scale: int, with_ssim: bool = True
+    estimate: Picture, truth: Picture, protocol: Protocol, scale: int, with_ssim: bool = True, crop: int | None = None
 ) -> dict[str, float]:
-    if protocol.crop:
-        estimate, truth = estimate[scale:-scale, scale:-scale], truth[scale:-scale, scale:-scale]
+    """`crop` pixels on each side are left out; by default, the protocol's."""
+    crop = protocol.crop * scale if crop is None else crop
+    height, width = truth.shape[:2]
+    if min(height, width) - 2 * crop < (1 if not with_ssim else 11 if protocol.ssim_window == "gaussian" else 7):
+        raise ValueError(f"{width}x{height}, less a border of {crop}, is too small to score")
+    estimate, truth = (image[crop : height - crop, crop : width - crop] for image in (estimate, truth))
     estimate = estimate.clip(0, 1)
     scores = {}
     for space, pair in {"rgb": (estimate, truth), "y": (luma(estimate), luma(truth))}.items():

@@ -1,10 +1,9 @@
-"""Test sets on disk: `lr/` and `hr/` folders, with a manifest where `udke degrade` wrote them."""
+"""Pairs on disk: reading one, and the sets with a manifest that `udke degrade` writes."""
 
 from __future__ import annotations
 
 import dataclasses
 import json
-import re
 from collections import Counter
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -14,8 +13,9 @@ import numpy as np
 
 from udke_jax.data.pool import normalise
 from udke_jax.evaluation.cases import Case, TestSet
-from udke_jax.evaluation.protocols import PAIRS, Protocol
-from udke_jax.io import formats, images, versioned
+from udke_jax.evaluation.names import by_stem, some, stem
+from udke_jax.evaluation.protocols import Protocol
+from udke_jax.io import images, versioned
 from udke_jax.io.atomic import npy_bytes, write_bytes, write_text
 from udke_jax.io.kernels import read_kernels
 
@@ -24,26 +24,16 @@ if TYPE_CHECKING:
 
     from udke_jax.data.pool import Kernel
     from udke_jax.evaluation.cases import Picture
+    from udke_jax.evaluation.names import Files
 
 FORMAT, VERSION = "udke-jax-test-set", 1
 
 
-def stem(name: str) -> str:
-    """A case's or file's name without its image suffix: what ties LR, HR and result files together."""
-    suffixes = "|".join(map(re.escape, formats.BY_SUFFIX))
-    return re.sub(rf"(?:{suffixes})(?=(\.k\d+)?$)", "", name, flags=re.IGNORECASE)
-
-
-def by_stem(folder: Path) -> dict[str, list[Path]]:
-    found: dict[str, list[Path]] = {}
-    for path in formats.list_images(folder):
-        found.setdefault(stem(path.relative_to(folder).as_posix()), []).append(path)
-    return found
-
-
-def read_one(files: dict[str, list[Path]], name: str, what: str) -> Picture:
-    if len(paths := files.get(name, [])) != 1:
-        raise ValueError(f"{'more than one' if paths else 'no'} {what} file is named {name}")
+def read_one(files: Files, name: str, what: str) -> Picture:
+    if not (paths := files.get(name, [])):
+        raise ValueError(f"no {what} file is named {name}")
+    if len(paths) > 1:
+        raise ValueError(f"more than one {what} file is named {name}: {some(path.name for path in paths)}")
     return images.read_rgb(paths[0])
 
 
@@ -84,23 +74,17 @@ def _subfolder(folder: Path, name: str) -> Path | None:
     return next((path for path in (folder / name, folder / name.upper()) if path.is_dir()), None)
 
 
-def holds_pairs(folder: Path) -> bool:
-    return _subfolder(folder, "lr") is not None
+def is_stored(folder: Path) -> bool:
+    return (folder / "manifest.json").exists() and _subfolder(folder, "lr") is not None
 
 
-def read_set(folder: Path, scale: int, noise: float | None = None, align: str = "center") -> TestSet:
-    """A manifest says everything. Without one, `scale`, `noise` and `align` describe the pairs."""
+def read_set(folder: Path, scale: int) -> TestSet:
+    """A set as `write_set` left it. The manifest says everything, and its scale wins over `scale`."""
     lows, highs = (by_stem(sub) if (sub := _subfolder(folder, name)) else None for name in ("lr", "hr"))
-    lows, title = lows or {}, folder.resolve().name
 
     def kernel(path: Path) -> Kernel | None:
         return normalise(next(iter(read_kernels(path).values())), str(path)) if path.exists() else None
 
-    if not (folder / "manifest.json").exists():
-        protocol = dataclasses.replace(PAIRS, grid=int(align == "center"))
-        names = sorted({*lows, *(highs or ())})
-        cases = [Case(name, noise, "unknown", None, partial(_load, lows, highs, name, scale)) for name in names]
-        return TestSet(title, protocol, scale, cases, None)
     manifest = versioned.read(folder / "manifest.json", FORMAT, VERSION)
     try:
         scale, cases = int(manifest["scale"]), []
@@ -111,20 +95,31 @@ def read_set(folder: Path, scale: int, noise: float | None = None, align: str = 
             level = entry["noise"]
             if level is not None and not (type(level) in (int, float) and 0 <= level <= 255):
                 raise ValueError(f"{folder / 'manifest.json'}: the noise of {name} is {level!r}, not 0 to 255 or null")
-            load = partial(_load, lows, highs, name, scale)
+            load = partial(load_pair, lows or {}, name, highs, name, scale)
             cases.append(Case(entry["name"], level, entry["kernel"], kernel(folder / "kernels" / f"{name}.npy"), load))
-        return TestSet(title, Protocol(**manifest["protocol"]), scale, cases, kernel(folder / "mean_kernel.npy"))
+        protocol = Protocol(**manifest["protocol"])
+        origin = (
+            f"written by udke degrade under {protocol.name}, {len(cases)} pair{'s' * (len(cases) != 1)} at x{scale}"
+        )
+        return TestSet(folder.resolve().name, protocol, scale, cases, kernel(folder / "mean_kernel.npy"), origin)
     except (KeyError, TypeError) as error:
         raise ValueError(f"{folder / 'manifest.json'} is damaged: {error!r}") from error
 
 
-def _load(
-    lows: dict[str, list[Path]], highs: dict[str, list[Path]] | None, name: str, scale: int
+def load_pair(
+    lows: Files, low_name: str, highs: Files | None, high_name: str, scale: int
 ) -> tuple[Picture | None, Picture]:
-    low = read_one(lows, name, "LR")
+    """The truth, less the rows and columns by which it exceeds a multiple of the scale, and the LR picture."""
+    low = read_one(lows, low_name, "LR")
     if highs is None:
         return None, low
-    truth, (h, w) = read_one(highs, name, "HR"), low.shape[:2]
-    if (truth.shape[0] // scale, truth.shape[1] // scale) != (h, w):
-        raise ValueError(f"HR is {truth.shape[1]}x{truth.shape[0]}, which is not {scale} times LR's {w}x{h}")
+    truth, (h, w) = read_one(highs, high_name, "HR"), low.shape[:2]
+    height, width = truth.shape[:2]
+    if (height // scale, width // scale) != (h, w):
+        cause = ""
+        if (height, width) == (h, w):
+            cause = "; LR pictures that were enlarged already, as in RealSR before version 3, cannot be scored"
+        elif fits := [n for n in range(2, 9) if (height // n, width // n) == (h, w)]:
+            cause = f"; the pair is x{fits[0]}, so use that scale's model, or --scale"
+        raise ValueError(f"HR is {width}x{height}, which is not {scale} times LR's {w}x{h}{cause}")
     return truth[: h * scale, : w * scale], low

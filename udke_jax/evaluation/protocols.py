@@ -47,6 +47,10 @@ class Protocol:
     def offset(self, scale: int) -> float:
         return self.grid * (scale - 1) / 2
 
+    @property
+    def grid_name(self) -> str:
+        return next(name for name, grid in GRIDS.items() if grid == self.grid)
+
 
 PROTOCOLS = {
     protocol.name: protocol
@@ -62,6 +66,7 @@ PROTOCOLS = {
     )
 }
 PAIRS = Protocol("pairs", "none", "reflect", 1)  # Ready-made pairs, which are only scored.
+GRIDS = {"center": 1, "corner": 0, "fkp": -1}
 GAUSSIAN8 = {2: (0.8, 1.6), 3: (1.35, 2.4), 4: (1.8, 3.2)}
 TRIM = 12
 

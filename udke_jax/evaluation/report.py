@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 FORMAT, VERSION = "udke-jax-results", 1
 _MEANS = ("psnr_rgb", "ssim_rgb", "psnr_y", "ssim_y", "kernel_psnr", "lr_psnr", "seconds")
+CONVENTIONS = ("crop", "grid")
 _HEADINGS = {
     "psnr_rgb": "PSNR RGB",
     "ssim_rgb": "SSIM RGB",
@@ -55,7 +56,7 @@ def summarise(rows: Sequence[Row], by: Sequence[str] = ("set", "scale", "noise")
 
 
 def _cells(summary: Sequence[Row], escape: Callable[[str], str]) -> tuple[list[str], list[list[str]]]:
-    order = ("set", "scale", "noise", "kernel", "method", "images", "failed", *_HEADINGS, "seconds")
+    order = ("set", "scale", "noise", "kernel", "method", "images", "failed", *_HEADINGS, "seconds", *CONVENTIONS)
     columns = [name for name in order if any(name in row for row in summary)]
 
     def cell(name: str, value: Any) -> str:
@@ -78,7 +79,8 @@ def table(summary: Sequence[Row], style: str = "terminal") -> str:
 
 def _csv(rows: Sequence[Row]) -> str:
     buffer = io.StringIO()
-    writer = csv.DictWriter(buffer, list(dict.fromkeys(key for row in rows for key in row)))
+    columns = dict.fromkeys(key for row in rows for key in row)
+    writer = csv.DictWriter(buffer, sorted(columns, key=CONVENTIONS.__contains__))
     writer.writeheader()
     writer.writerows({k: text.spreadsheet(v) if isinstance(v, str) else v for k, v in row.items()} for row in rows)
     return buffer.getvalue()

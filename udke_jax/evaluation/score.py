@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from udke_jax.evaluation import metrics, pairs
+from udke_jax.evaluation.names import stem
 from udke_jax.inference.engine import Restorer, shift
 from udke_jax.inference.noise import estimate_noise
 from udke_jax.inference.resize import enlarge
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
     from udke_jax.data.pool import Kernel
     from udke_jax.evaluation.cases import Case, Picture, TestSet
-    from udke_jax.model.unroll import Model
+    from udke_jax.model.interface import Model
 
 Row = dict[str, Any]
 
@@ -65,7 +66,8 @@ class Scorer:
                 for method, (image, kernel, extra) in outputs.items():
                     row = {**head, "method": method, **(extra or {})}
                     if truth is not None:
-                        row |= metrics.image_scores(image, truth, protocol, scale, not method.startswith("stage "))
+                        with_ssim = not method.startswith("stage ")
+                        row |= metrics.image_scores(image, truth, protocol, scale, with_ssim, test_set.crop)
                     if kernel is not None:
                         row |= metrics.kernel_scores(kernel, case.kernel, protocol)
                     rows.append(row)
@@ -81,7 +83,7 @@ class Scorer:
         if "bicubic" in self.baselines:
             yield "bicubic", Output(enlarge(low, scale, test_set.protocol.offset(scale)))
         for label, files in self.results.items():
-            image = pairs.read_one(files, pairs.stem(case.name), f"{label} result")
+            image = pairs.read_one(files, stem(case.name), f"{label} result")
             if image.shape[:2] != (size := (len(low) * scale, low.shape[1] * scale)):
                 raise ValueError(f"the {label} result is {image.shape[1]}x{len(image)}, not {size[1]}x{size[0]}")
             yield label, Output(image)
