@@ -5,6 +5,7 @@ import os
 import sys
 from pathlib import Path
 
+from udke_jax.inference.choices import PASSES
 from udke_jax.io.text import printable
 
 # What bad input raises. Anything else is a fault of ours, and keeps its traceback.
@@ -36,7 +37,7 @@ def use_compilation_cache() -> None:
 
 def add_passes_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--passes", type=int, choices=(1, 2, 4, 8), help="flips to average over (default: up to 4 on small pictures)"
+        "--passes", type=int, choices=PASSES, help="flips to average over (default: up to 4 on small pictures)"
     )
 
 

@@ -3,103 +3,140 @@
 from __future__ import annotations
 
 import dataclasses
+import io
+import sys
 import unicodedata
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
+from udke_jax.cli.inputs import STREAM, expand, real, sources
 from udke_jax.io import formats
 
 if TYPE_CHECKING:
     import argparse
-    from collections.abc import Iterator
 
 
 @dataclasses.dataclass
 class Job:
     source: Path
-    output: Path
+    output: Path | None  # None for standard output.
+    content: bytes | None = None  # What came from standard input, in which case `source` is only its name.
     extras: dict[str, Path] = dataclasses.field(default_factory=dict)
     refusal: str = ""
 
     @property
     def targets(self) -> list[Path]:
         """The picture comes last, so that its presence means that the job is done."""
-        return [*self.extras.values(), self.output]
+        return [*self.extras.values(), *filter(None, [self.output])]
+
+    def open(self) -> BinaryIO:
+        return self.source.open("rb") if self.content is None else io.BytesIO(self.content)
+
+    def input_format(self) -> formats.Format:
+        if self.content is None:
+            return formats.by_content(self.source)
+        return formats.identify(self.content[: formats.HEADER], str(self.source))
+
+    def suffix(self, wanted: str | None) -> str:
+        """Of an output that the user did not name: the input's if that is written, and else a lossless format's."""
+        named = formats.BY_SUFFIX.get(self.source.suffix.lower())
+        if wanted or (named and named.depths):
+            return f".{wanted}" if wanted else self.source.suffix
+        try:
+            kind = self.input_format()
+            if self.content is None or not kind.depths:
+                from udke_jax.io.images import lossless_format
+
+                with self.open() as file:
+                    kind = lossless_format(file, kind)
+        except (ValueError, OSError):  # The job will fail, and say why.
+            kind = formats.PNG
+        return kind.suffixes[0]
 
 
-def names_one_file(args: argparse.Namespace) -> bool:
-    output = Path(args.output)
-    if output.is_dir() or args.output.endswith(("/", "\\")) or not output.suffix:
+def plan(args: argparse.Namespace) -> tuple[list[Job], bool]:
+    """The jobs, and whether the output was named as one file."""
+    if args.inputs.count(STREAM) > 1:
+        raise ValueError("standard input (-) holds one picture, so give it once")
+    inputs = [match for name in args.inputs for match in expand(name)]
+    output, several = Path(args.output), len(inputs) > 1 or (inputs[0] is not None and inputs[0].is_dir())
+    if args.output == STREAM:
+        if several:
+            raise ValueError("standard output (-o -) takes one picture, but there are several inputs; give a folder")
+        if sys.stdout.isatty():
+            raise ValueError("standard output is a terminal; send it to a file or a program, or give -o a name")
+        jobs, single = [_job(inputs[0], None)], True
+    elif single := _names_one_file(args.output, several):
+        if args.format and formats.by_name(output) is not formats.BY_SUFFIX[f".{args.format}"]:
+            raise ValueError(f"--format {args.format} contradicts the name {output}")
+        jobs = [_job(inputs[0], output)]
+    else:
+        jobs = _into_folder(inputs, output, args.format)
+        if not jobs:
+            raise ValueError(f"no files that are pictures in {', '.join(args.inputs)}")
+    for job in jobs:
+        job.extras = _extras(job.output, args, len(jobs))
+    _refuse_clashes(jobs, [path for path in (args.kernel, args.model and Path(args.model)) if path])
+    return jobs, single
+
+
+def _names_one_file(name: str, several: bool) -> bool:
+    output = Path(name)
+    if output.is_dir() or name.endswith(("/", "\\")) or not output.suffix:
         return False
-    if len(args.inputs) == 1 and not args.inputs[0].is_dir():
+    if not several:
         return bool(formats.by_name(output))
     if output.suffix.lower() in formats.BY_SUFFIX:
         raise ValueError(f"{output} names one picture, but there are several inputs; give a folder")
     return False
 
 
-def plan(args: argparse.Namespace) -> list[Job]:
-    output = Path(args.output)
-    if names_one_file(args):
-        if args.format and formats.by_name(output) is not formats.BY_SUFFIX[f".{args.format}"]:
-            raise ValueError(f"--format {args.format} contradicts the name {output}")
-        jobs = [Job(args.inputs[0], output)]
-    else:
-        found = list({source.resolve(): (source, name) for source, name in _sources(args.inputs, output)}.values())
-        if not found:
-            raise ValueError(f"no files in {', '.join(map(str, args.inputs))}")
-        jobs = [Job(source, output / name.with_suffix(_suffix(source, args.format))) for source, name in found]
-        # Inputs that would share a name keep their own suffix in it, and then their folder's name.
-        for rename in (_keep_suffix, _keep_folder):
-            uses = Counter(_key(job.output) for job in jobs)
-            for job in jobs:
-                job.output = rename(job) if uses[_key(job.output)] > 1 else job.output
-    for job in jobs:
-        job.extras = _extras(job.output, args, len(jobs))
-    _refuse_clashes(jobs, [path for path in (args.kernel, args.model and Path(args.model)) if path])
-    return jobs
+def _job(source: Path | None, output: Path | None) -> Job:
+    if source is not None:
+        return Job(source, output)
+    if sys.stdin is None or sys.stdin.isatty():
+        raise ValueError("nothing is piped into standard input (-)")
+    return Job(Path(STREAM), output, sys.stdin.buffer.read())
 
 
-def _sources(inputs: list[Path], output: Path) -> Iterator[tuple[Path, Path]]:
-    for path in inputs:
-        if not path.is_dir():
-            yield path, Path(path.name)
-            continue
-        nested = path.resolve() in output.resolve().parents
-        for file in formats.list_files(path):
-            if not (nested and output.resolve() in file.resolve().parents):
-                yield file, file.relative_to(path)
+def _into_folder(inputs: list[Path | None], output: Path, wanted: str | None) -> list[Job]:
+    # A file that is reached twice is done once, under its own name rather than a link's.
+    found: dict[Path | None, tuple[Path | None, Path]] = {}
+    for source, name in sources(inputs, output):
+        if (key := source and real(source)) not in found or (source and not source.is_symlink()):
+            found[key] = source, name
+    jobs = [_job(source, None) for source, _ in found.values()]
+    paths = [output / name.with_suffix(job.suffix(wanted)) for job, (_, name) in zip(jobs, found.values(), strict=True)]
+    # Inputs that would share a name keep their own suffix in it, and then their folder's name.
+    for rename in (_keep_suffix, _keep_folder):
+        uses = Counter(map(_key, paths))
+        paths = [rename(job.source, p) if uses[_key(p)] > 1 else p for job, p in zip(jobs, paths, strict=True)]
+    return [dataclasses.replace(job, output=path) for job, path in zip(jobs, paths, strict=True)]
 
 
-def _suffix(source: Path, wanted: str | None) -> str:
-    if wanted or source.suffix.lower() in formats.BY_SUFFIX:
-        return f".{wanted}" if wanted else source.suffix
-    return ".png"
+def _keep_suffix(source: Path, output: Path) -> Path:
+    return output if source.name == output.name else output.with_name(source.name + output.suffix)
 
 
-def _keep_suffix(job: Job) -> Path:
-    return (
-        job.output if job.source.name == job.output.name else job.output.with_name(job.source.name + job.output.suffix)
-    )
-
-
-def _keep_folder(job: Job) -> Path:
-    return job.output.with_name(f"{job.source.resolve().parent.name}_{job.output.name}")
+def _keep_folder(source: Path, output: Path) -> Path:
+    return output.with_name(f"{real(source).parent.name}_{output.name}")
 
 
 def _key(path: Path) -> str:
     """Names that some file systems cannot tell apart count as one."""
-    return unicodedata.normalize("NFC", str(path.resolve())).casefold()
+    return unicodedata.normalize("NFC", str(real(path))).casefold()
 
 
-def _extras(output: Path, args: argparse.Namespace, count: int) -> dict[str, Path]:
+def _extras(output: Path | None, args: argparse.Namespace, count: int) -> dict[str, Path]:
     extras: dict[str, Path] = {}
     for kind, flag, suffixes in (("kernel", args.save_kernel, (".npy", ".png")), ("compare", args.compare, (".png",))):
         if flag and count > 1:
             raise ValueError(f"{flag} names one file, but there are several inputs; leave the name out")
         if flag is not None:
-            name = Path(flag) if flag else output.with_name(f"{output.name}.{kind}")
+            if flag == STREAM or not (flag or output):
+                raise ValueError(f"the {kind} file cannot go to standard output or be named after it; give it a name")
+            name = Path(flag or f"{output}.{kind}")
             name = name.with_suffix("") if name.suffix.lower() in suffixes else name
             extras |= {kind + suffix: name.with_name(name.name + suffix) for suffix in suffixes}
     return extras

@@ -3,37 +3,52 @@
 from __future__ import annotations
 
 import argparse
+import io
 import json
+import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from udke_jax.cli import jobs
 from udke_jax.cli.common import EXPECTED, add_passes_flag, refuse_existing, say, use_compilation_cache
+from udke_jax.inference import choices
 from udke_jax.io import formats
 from udke_jax.io.text import printable
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
+    from udke_jax.inference.options import Options
+
 JSON_VERSION = 1
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("inputs", type=Path, nargs="+", metavar="IN", help="PNG, JPEG, TIFF, WebP or BMP files, or folders of them")
-    add("-o", "--output", required=True, metavar="OUT", help="a file for one input, or a folder")
-    add("--scale", type=int, help="2, 3 or 4 (default: 2, or the scale of --model)")
+    add("inputs", nargs="+", metavar="IN", help=f"{formats.NAMES} files, folders, wildcards, or - for standard input")
+    add("-o", "--output", required=True, metavar="OUT", help="a file for one input, a folder, or - for standard output")
+    size = parser.add_mutually_exclusive_group().add_argument
+    size("--scale", type=_number, help="any factor from 1 to 8 (default: 2, or the scale of --model)")
+    size("--width", type=int, metavar="N", help="the output's width in pixels, in place of --scale")
+    size("--height", type=int, metavar="N", help="the output's height in pixels, in place of --scale")
+    add("--region", type=_region, metavar="X,Y,W,H", help="restore only this part, in input pixels from the top left")
+    add(
+        "--metadata",
+        choices=choices.METADATA,
+        default="safe",
+        help="safe (the default) drops the location and serial numbers; none keeps only colour and resolution",
+    )
     add("--strength", type=float, default=1.0, help="the share of the blur to remove, from 0 to 1 (default: 1)")
     add("--noise", type=float, help="the noise's standard deviation in 8-bit grey levels (default: estimated)")
-    add("--kernel", type=Path, metavar="FILE", help="a known blur: .npy, .npz, .mat or a picture")
+    add("--kernel", type=Path, metavar="FILE", help="a known blur: .npy, .npz, .mat, CSV, text or a picture")
     add("--flip-kernel", action="store_true", help="that file holds a convolution kernel, as MATLAB's conv2 takes")
-    add("--align", choices=("center", "corner"), default="center", help="the pixel grid (default: center, as resizers)")
+    add("--align", choices=choices.ALIGNMENTS, default="center", help="the pixel grid (default: center, as resizers)")
     add("--model", help="a shipped model's name, an exported file or a training workdir")
     add(
         "--format",
         choices=("png", "jpg", "tif", "webp", "bmp"),
-        help="of the files in a folder (default: as the input)",
+        help="of a folder's files or standard output (default: as the input)",
     )
     add("--tile", type=int, default=256, help="the largest side to process at once, in input pixels (default: 256)")
     add_passes_flag(parser)
@@ -45,11 +60,27 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace existing outputs; without it, those in a folder are skipped")
 
 
+def _number(text: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no number; write it as 2 or 2.5") from None
+    return int(number) if number.is_integer() else number
+
+
+def _region(text: str) -> tuple[int, ...]:
+    try:
+        x, y, width, height = map(int, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not four whole numbers X,Y,W,H, as in 40,0,200,100") from None
+    return x, y, width, height
+
+
 def run(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
-    planned, failures, options = jobs.plan(args), 0, None
-    single = jobs.names_one_file(args)
+    (planned, single), failures, options = jobs.plan(args), 0, None
+    messages = sys.stdout if planned[0].output else sys.stderr
     quiet = single and not sys.stderr.isatty()
     layout = "{l_bar}{bar}| {n:.1f}/{total} pictures [{elapsed}<{remaining}]"
     with tqdm(total=len(planned), bar_format=layout, leave=False, disable=quiet) as bar:
@@ -62,13 +93,13 @@ def run(args: argparse.Namespace) -> int:
             else:
                 if todo:
                     options = options or _load_options(args)  # A fault here is every picture's, so it ends the run.
-                    record |= _attempt(job, options, lambda share: bar.update(0.999 * share))
+                    record |= _attempt(job, options, args, lambda share: bar.update(0.999 * share))
                 else:
                     record |= {"status": "skipped", "output": str(job.output)}
             failures += record["status"] == "failed"
             _report(record)
             if args.json or record["status"] == "done":
-                tqdm.write(json.dumps(record) if args.json else printable(_describe(record)), file=sys.stdout)
+                tqdm.write(json.dumps(record) if args.json else printable(_describe(record)), file=messages)
             bar.update(index + 1 - bar.n)
     if failures and len(planned) > 1:
         say(f"{failures} of {len(planned)} inputs failed")
@@ -77,42 +108,68 @@ def run(args: argparse.Namespace) -> int:
 
 def _check(job: jobs.Job, overwrite: bool, single: bool) -> bool:
     """Whether there is anything to do."""
-    formats.by_content(job.source)
+    job.input_format()
     if job.refusal:
         raise ValueError(f"{job.source}: {job.refusal}")
     if single:
         for target in job.targets:
             refuse_existing(target, overwrite)
-    return overwrite or not job.output.exists()
+    return overwrite or not (job.output and job.output.exists())
 
 
-def _load_options(args: argparse.Namespace) -> dict[str, Any]:
+def _load_options(args: argparse.Namespace) -> Options:
     use_compilation_cache()
     from udke_jax.data.pool import normalise
-    from udke_jax.inference.upscale import check_options, choose_model
+    from udke_jax.inference.framing import Framing
+    from udke_jax.inference.options import Options
     from udke_jax.io.kernels import read_kernels
     from udke_jax.model.store import load_model
 
-    check_options(args.noise, args.align, args.strength, args.tile)
-    model, kernel = load_model(args.model) if args.model else None, None
-    scale = (model.config.scale if model else 2) if args.scale is None else args.scale
+    model, kernel, scale = load_model(args.model) if args.model else None, None, args.scale
+    if model and (scale, args.width, args.height) == (None, None, None):
+        scale = model.config.scale
     if args.kernel:
         kernels = list(read_kernels(args.kernel).values())
         if len(kernels) > 1:
             raise ValueError(f"{args.kernel} holds {len(kernels)} kernels, but --kernel needs exactly one")
         kernel = normalise(kernels[0][::-1, ::-1] if args.flip_kernel else kernels[0], f"the kernel in {args.kernel}")
-    shared = {name: getattr(args, name) for name in ("noise", "align", "strength", "tile", "passes")}
-    return {"model": choose_model(model, scale), "scale": scale, "kernel": kernel, **shared}
+    framing = Framing(scale, args.width, args.height, args.region, args.align)
+    return Options(framing, args.noise, kernel, args.strength, model, args.tile, args.passes)
 
 
-def _attempt(job: jobs.Job, options: dict[str, Any], progress: Callable[[float], object]) -> dict[str, Any]:
-    from udke_jax.inference.files import upscale_file
+def _attempt(
+    job: jobs.Job, options: Options, args: argparse.Namespace, progress: Callable[[float], object]
+) -> dict[str, Any]:
+    from udke_jax.inference.files import Upload, upscale_file
+    from udke_jax.io.atomic import write_bytes
 
+    source = job.source if job.content is None else Upload(io.BytesIO(job.content), str(job.source))
+    kind = formats.by_name(job.output) if job.output else formats.BY_SUFFIX[job.suffix(args.format).lower()]
     try:
-        return {"status": "done", **upscale_file(job.source, job.output, job.extras, options, progress)}
+        enlarged = upscale_file(source, kind, options, args.metadata, job.extras, progress)
+        for name, path in job.extras.items():
+            write_bytes(path, enlarged.extras[name])
+        if job.output:
+            write_bytes(job.output, enlarged.content)
+        else:
+            _write_standard_output(enlarged.content)
     except EXPECTED as error:
         message = str(error) or "out of memory"
-        return {"status": "failed", "error": message if str(job.source) in message else f"{job.source}: {message}"}
+        named = message.startswith(f"{job.source}:")
+        return {"status": "failed", "error": message if named else f"{job.source}: {message}"}
+    return {"status": "done", "output": str(job.output or jobs.STREAM), **enlarged.facts}
+
+
+def _write_standard_output(content: bytes) -> None:
+    try:
+        rest = memoryview(content)
+        while rest:  # Unbuffered, a pipe may take only a part.
+            rest = rest[sys.stdout.buffer.write(rest) :]
+        sys.stdout.buffer.flush()
+    except OSError as error:
+        # Or Python would try the rest again as it exits, and print that failure too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise OSError(f"cannot write to standard output: {error.strerror or error}") from error
 
 
 def _report(record: dict[str, Any]) -> None:

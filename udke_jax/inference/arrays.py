@@ -13,8 +13,6 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Shaped
     from numpy.typing import ArrayLike
 
-DARK = 0.25
-
 
 def check_layout(image: ArrayLike) -> Shaped[np.ndarray, "h w c"]:
     array = np.asarray(image)
@@ -55,9 +53,14 @@ def fill_hidden(colour: Float[np.ndarray, "h w c"], visible: Bool[np.ndarray, "h
     return colour[tuple(ndimage.distance_transform_edt(~visible, return_distances=False, return_indices=True))]
 
 
-def exposure(colour: Float[np.ndarray, "h w c"]) -> float:
-    """A gain for a dark picture with detail between the 8-bit levels, which a model would smooth away."""
-    peak = float(np.abs(colour).max())
-    if not 1e-12 < peak < DARK or np.abs(255 * colour - np.rint(255 * colour)).max() < 1e-4:
-        return 1.0
-    return 0.8 / peak
+def fill_unknown(
+    colour: Float[np.ndarray, "h w c"],
+    alpha: Float[np.ndarray, "h w"] | None,
+    missing: Bool[np.ndarray, "h w c"] | None,
+) -> tuple[Float[np.ndarray, "h w c"], Bool[np.ndarray, "h w"] | None]:
+    """The colour with its hidden and missing samples filled in, and the pixels that had none such."""
+    if missing is None:
+        return (colour, None) if alpha is None else (fill_hidden(colour, alpha > 0), alpha > 0)
+    known = ~missing if alpha is None else ~missing & (alpha[..., None] > 0)
+    planes = [fill_hidden(colour[..., c, None], known[..., c]) for c in range(colour.shape[-1])]
+    return np.concatenate(planes, -1), known.all(-1)

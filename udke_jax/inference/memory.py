@@ -4,7 +4,8 @@ from pathlib import Path
 
 import psutil
 
-from udke_jax.io.images import MAX_PIXELS, TooLargeError
+from udke_jax.io.images import MAX_PIXELS
+from udke_jax.io.picture import TooLargeError
 
 _OVERHEAD = 500 * 2**20  # The runtime and one tile.
 
@@ -18,12 +19,14 @@ def available() -> int:
     return free
 
 
-def admit(height: int, width: int, channels: int, scale: int) -> None:
+def admit(height: int, width: int, channels: int, scale: float, restored: int, output_bytes: int) -> None:
+    """`restored` is the number of input pixels that are enlarged, and each output sample costs `output_bytes`."""
     if height * width > MAX_PIXELS:
         raise TooLargeError(f"{width}x{height} is past the limit of {MAX_PIXELS // 10**6} megapixels")
     # For each sample: the input in a few forms, then the output as floats, as integers and encoded.
-    needed = _OVERHEAD + height * width * channels * (12 + 8 * scale**2)
+    needed = _OVERHEAD + channels * (12 * height * width + output_bytes * scale**2 * restored)
     if needed > (free := available()):
         raise TooLargeError(
-            f"{width}x{height} at x{scale} needs about {needed / 1e9:.1f} GB of memory, but {free / 1e9:.1f} GB is free"
+            f"{width}x{height} needs about {needed / 1e9:.1f} GB of memory at x{scale:.3g}, "
+            f"but {free / 1e9:.1f} GB is free; restore one region at a time"
         )

@@ -1,14 +1,15 @@
-"""Reading blur kernels from .mat, .npy, .npz and picture files. Nothing is unpickled."""
+"""Reading blur kernels from .mat, .npy, .npz, text and picture files. Nothing is unpickled."""
 
 from __future__ import annotations
 
+import warnings
 import zipfile
 import zlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from udke_jax.io import formats, images
+from udke_jax.io import formats, images, kernel_text
 from udke_jax.io.pixels import split_alpha
 
 if TYPE_CHECKING:
@@ -18,31 +19,53 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 LARGEST = 255  # Anything wider is a picture stored beside the kernels.
+_ARRAYS = (".mat", ".npy", ".npz")
+_LONGEST_TEXT = 16 * 2**20
 
 
 def read_kernels(path: Path) -> dict[str, Float[np.ndarray, "rows columns"]]:
     """Every kernel in a file, or in the kernel files of a folder, by name and as stored."""
     if path.is_dir():
-        suffixes = {".mat", ".npy", ".npz", *formats.BY_SUFFIX}
-        files = {p.relative_to(path).as_posix(): p for p in formats.list_files(path) if p.suffix.lower() in suffixes}
-        if not files:
-            raise ValueError(f"{path}: the folder holds no .mat, .npy, .npz or picture file")
+        files = _read_folder(path)
     elif path.exists():
-        files = {path.name: path}
+        files = {path.name: _read_file(path)}
     else:
         raise FileNotFoundError(f"{path}: no such kernel file or folder")
-    kernels: dict[str, np.ndarray] = {}
-    for name, file in files.items():
-        found = _read_file(file)
-        kernels |= {name if len(found) == 1 else f"{name}[{i}]": kernel for i, kernel in enumerate(found)}
-    return kernels
+    return {
+        name if len(found) == 1 else f"{name}[{i}]": kernel
+        for name, found in files.items()
+        for i, kernel in enumerate(found)
+    }
+
+
+def _read_folder(folder: Path) -> dict[str, list[Float[np.ndarray, "rows columns"]]]:
+    """Text beside kernels is often about them. It is passed over unless it is a kernel itself."""
+    paths = formats.list_files(folder)
+    found = {path: _read_file(path) for path in paths if path.suffix.lower() in (*_ARRAYS, *formats.BY_SUFFIX)}
+    only_text = not found
+    for path in paths:
+        if path.suffix.lower() not in kernel_text.SUFFIXES:
+            continue
+        try:
+            kernels = _read_file(path)
+            if not only_text and len(set(kernels[0].shape)) > 1:
+                raise ValueError(f"{path}: its table is not square")
+            found[path] = kernels
+        except kernel_text.NoTableError:
+            continue
+        except ValueError as error:
+            if only_text:
+                raise
+            warnings.warn(f"passed over {error}", stacklevel=3)
+    if not found:
+        raise ValueError(f"{folder}: the folder holds no .mat, .npy, .npz, CSV, text or picture file with a kernel")
+    return {path.relative_to(folder).as_posix(): found[path] for path in paths if path in found}
 
 
 def _read_file(path: Path) -> list[Float[np.ndarray, "rows columns"]]:
     suffix = path.suffix.lower()
-    if suffix not in (".mat", ".npy", ".npz"):
-        colour, alpha = split_alpha(images.read(path).pixels.astype(np.float64))
-        values = [(colour * (1 if alpha is None else alpha)).mean(-1)]
+    if suffix not in _ARRAYS:
+        values = [_read_picture(path)] if formats.claims_picture(path) else _read_text(path)
     else:
         try:
             values = _read_mat(path) if suffix == ".mat" else _read_numpy(path)
@@ -53,6 +76,21 @@ def _read_file(path: Path) -> list[Float[np.ndarray, "rows columns"]]:
     if not kernels:
         raise ValueError(f"{path}: holds no kernel, that is, no matrix from 2 to {LARGEST} wide")
     return kernels
+
+
+def _read_picture(path: Path) -> Float[np.ndarray, "rows columns"]:
+    picture = images.read(path)
+    colour, alpha = split_alpha(picture.pixels[..., picture.shown_channels()].astype(np.float64))
+    return (colour * (1 if alpha is None else alpha)).mean(-1)
+
+
+def _read_text(path: Path) -> list[Float[np.ndarray, "rows columns"]]:
+    try:
+        if path.stat().st_size > _LONGEST_TEXT:
+            raise ValueError(f"it is longer than {_LONGEST_TEXT // 2**20} MiB")
+        return kernel_text.parse(path.read_bytes())
+    except ValueError as error:
+        raise type(error)(f"{path}: cannot be read as a kernel in CSV or text ({error})") from error
 
 
 def _read_numpy(path: Path) -> list[np.ndarray]:

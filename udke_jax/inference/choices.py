@@ -1,0 +1,6 @@
+"""The values that options may take. It imports nothing, so that `udke --help` can list them at once."""
+
+PASSES = (1, 2, 4, 8)
+ALIGNMENTS = ("center", "corner")
+METADATA = ("safe", "all", "none")
+LARGEST_SCALE = 8

@@ -1,0 +1,139 @@
+"""Showing measurements to a model that knows only photographs in [0, 1].
+
+A window maps a range of values onto [0, 1]. The first holds the bulk of the picture, so that no outlier sets its
+contrast. Wider ones follow, as in exposure bracketing, for whatever the first would clip, such as stars.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from udke_jax.inference.noise import estimate_noise
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
+    Values = Float[np.ndarray, "h w c"]
+    Mask = Bool[np.ndarray, "h w"]
+
+_SAMPLES = 500_000
+_PHOTO_CONTRAST = 0.25  # The share of [0, 1] that a picture must span to need no window.
+_BULK = (0.1, 0.8)  # Where the first window puts the bulk: sharpening overshoots on both sides.
+_PEAKS = (0.03, 0.3)  # Where the others put theirs: a star is several times as high without its blur.
+_NOISE = 6.0  # In grey levels. An empty sky is stretched no further than this.
+_BRACKET = 16  # The ratio of the two widest windows.
+_DEFECT_SIZE = 16  # Pixels.
+
+
+class Window(NamedTuple):
+    low: Float[np.ndarray, " c"]
+    span: float
+
+    def show(self, values: Values) -> Values:
+        return values if self is WHOLE else ((values - self.low) / self.span).clip(0, 1).astype(np.float32)
+
+    def undo(self, shown: Values) -> Values:
+        return shown if self is WHOLE else shown.astype(self.low.dtype) * self.span + self.low
+
+
+WHOLE = Window(np.zeros(1, np.float32), 1.0)
+
+
+class Exposure(NamedTuple):
+    values: Values  # Without the defects.
+    windows: list[Window]  # Narrowest first.
+    noise: float  # The standard deviation, in the values' units.
+    defects: Values | None = None  # What hot and dead pixels add to `values`.
+    telling: int = 0  # The window in which the blur is best seen.
+
+
+def expose(values: Values, visible: Mask | None, noise: float | None, bounded: bool) -> Exposure:
+    """Choose the windows, and estimate the noise unless it is given. If `bounded`, only noise leaves [0, 1]."""
+    sample = _sample(values, visible)
+    first, low, middle, high, last = np.quantile(sample, (0.01, 0.05, 0.5, 0.95, 0.99), axis=0)
+    if _is_photograph(values, first.min(), middle.mean(), last.max(), bounded):
+        return Exposure(values, [WHOLE], estimate_noise(values, visible) / 255 if noise is None else noise)
+    if not 0 < 4 * (high - low).max() < (last - first).max():  # Else more than one pixel in a hundred is an outlier.
+        low, high = first, last
+    slack = (high - low).max() / 2
+    low, high = low - slack, high + slack
+    values, defects = _take_out_defects(values, (values < low) | (values > high))
+    lowest, highest = values.min((0, 1)), values.max((0, 1))
+    if not (full := float((highest - lowest).max())):
+        flat = Window(lowest - (span := float(np.abs(lowest).max()) or 1.0) / 2, span)
+        return Exposure(values, [flat], noise or 0.0, defects)
+
+    low, high = np.maximum(low, lowest), np.minimum(high, highest)
+    bulk = _placing(low, float((high - low).max()) or full, _BULK, values.dtype)
+    if noise is None:
+        noise = estimate_noise(bulk.show(values), visible) / 255 * bulk.span
+    # A bulk that is only sky shows no blur.
+    empty = 255 * noise / _NOISE > bulk.span or not slack
+    if 255 * noise / _NOISE > bulk.span:
+        span = min(255 * noise / _NOISE, 100 * full)
+        bulk = Window((low - _BULK[0] * span).astype(values.dtype), span)
+    wider = [_placing(lowest, full, _PEAKS, values.dtype)]
+    if wider[0].span > 2 * _BRACKET * bulk.span:
+        wider.insert(0, _placing(low, full / _BRACKET, _PEAKS, values.dtype))
+    windows = [bulk, *(window for window in wider if window.span > bulk.span)]
+    return Exposure(values, windows, noise, defects, len(windows) - 1 if empty else 0)
+
+
+def _placing(low: np.ndarray, extent: float, place: tuple[float, float], dtype: np.dtype) -> Window:
+    span = extent / (place[1] - place[0])
+    return Window((low - place[0] * span).astype(dtype), span)
+
+
+def _sample(values: Values, visible: Mask | None) -> Float[np.ndarray, "n c"]:
+    stride = 1 + int(np.sqrt(values[..., 0].size / _SAMPLES))
+    sample = values[::stride, ::stride].reshape(-1, values.shape[-1])
+    shown = None if visible is None else visible[::stride, ::stride].ravel()
+    return (sample[shown] if shown is not None and shown.any() else sample).astype(np.float64)
+
+
+def _is_photograph(values: Values, low: float, middle: float, high: float, bounded: bool) -> bool:
+    """Whether it fills [0, 1] as the model's training pictures did, or has nothing between the 8-bit levels."""
+    lowest, highest = values.min(), values.max()
+    if not bounded and (lowest < 0 or highest > 1):
+        return False
+    if high - low >= _PHOTO_CONTRAST and middle - low >= 0.1 * (high - low):
+        return True
+    strips = (255 * values[top : top + 256] for top in range(0, len(values), 256))
+    return not 0 < highest < 1 / 256 and all(np.abs(strip - np.rint(strip)).max() < 1e-4 for strip in strips)
+
+
+def _take_out_defects(values: Values, beyond: Bool[np.ndarray, "h w c"]) -> tuple[Values, Values | None]:
+    """Hot and dead pixels and cosmic rays never went through the blur, so undoing it would make them ring.
+
+    Unlike a star, such a spot leaves the pixels around it as they are.
+    """
+    clean = None
+    for channel in range(values.shape[-1]):
+        labels, _ = ndimage.label(beyond[..., channel], np.ones((3, 3)))
+        sizes = np.bincount(labels.ravel())
+        for label, box in enumerate(ndimage.find_objects(labels), 1):
+            if sizes[label] > _DEFECT_SIZE:
+                continue
+            around = tuple(slice(max(side.start - 2, 0), side.stop + 2) for side in box)
+            patch, spot, ordinary = values[(*around, channel)], labels[around] == label, labels[around] == 0
+            near = ndimage.binary_dilation(spot)
+            ring, outside = patch[near & ordinary], patch[~near & ordinary]
+            if not (ring.size and outside.size):
+                continue
+            heights = np.abs(patch[spot] - (level := np.median(outside)))
+            rise = abs(ring.mean() - level) if ring.std() < abs(ring.mean() - level) else 0
+            if rise < 0.1 * np.median(heights) and not _has_smooth_peak(patch - level, spot):
+                clean = values.copy() if clean is None else clean
+                clean[(*around, channel)][spot] = np.median(ring)
+    return (values, None) if clean is None else (clean, values - clean)
+
+
+def _has_smooth_peak(heights: Float[np.ndarray, "h w"], spot: Mask) -> bool:
+    """Whether the spot's highest pixel has a lower but clearly raised neighbour on every side, as a star's does."""
+    heights = np.pad(np.abs(heights), 1, "reflect")
+    row, column = np.unravel_index(np.argmax(heights * np.pad(spot, 1)), heights.shape)
+    sides = heights[[row - 1, row + 1, row, row], [column, column, column - 1, column + 1]] / heights[row, column]
+    return bool(0.03 < sides.min() < 0.95)

@@ -1,0 +1,75 @@
+"""A decoded picture: its samples, what they mean, and what else its file said."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from udke_jax.io.metadata.record import Metadata
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Shaped
+
+Admit = Callable[[int, int, int], None]  # Given the height, width and channels before anything is decoded.
+
+
+class TooLargeError(ValueError):
+    """Raised from the header alone."""
+
+
+class UnsupportedError(ValueError):
+    """The file may well be valid, but we cannot do it justice."""
+
+
+class Layout(NamedTuple):
+    """The first `colours` channels are grey or RGB. Any other channel but `alpha` is a band of its own."""
+
+    colours: int
+    alpha: int | None = None
+
+    @classmethod
+    def usual(cls, channels: int) -> Layout:
+        return cls(1 if channels < 3 else 3, channels - 1 if channels in (2, 4) else None)
+
+    def bands(self, channels: int) -> list[int]:
+        return [channel for channel in range(self.colours, channels) if channel != self.alpha]
+
+
+@dataclasses.dataclass
+class Picture:
+    pixels: Shaped[np.ndarray, "h w c"]  # In the file's own type and units.
+    layout: Layout
+    metadata: Metadata = dataclasses.field(default_factory=Metadata)
+    notes: list[str] = dataclasses.field(default_factory=list)  # What the file held that this does not.
+
+    def note_frames(self, count: int) -> None:
+        if count > 1:
+            self.notes.append(f"only the first of {count} frames is used")
+
+    def shown_channels(self) -> list[int]:
+        """Grey or RGB, then alpha if there is any: what a viewer would show. Three bands make a false colour."""
+        plain = [*range(self.layout.colours), *self.layout.bands(self.pixels.shape[-1])]
+        return plain[: 3 if len(plain) >= 3 else 1] + ([] if self.layout.alpha is None else [self.layout.alpha])
+
+
+def opaque(dtype: np.dtype) -> float:
+    return 1.0 if dtype.kind == "f" else float(np.iinfo(dtype).max)
+
+
+def fill_depth(pixels: Shaped[np.ndarray, "*shape"], bits: int) -> Shaped[np.ndarray, "*shape"]:
+    """Stretch samples of `bits` bits over their unsigned type, so that white stays white."""
+    if pixels.dtype.kind != "u" or bits >= 8 * pixels.itemsize:
+        return pixels
+    levels = np.rint(np.linspace(0, opaque(pixels.dtype), 2**bits)).astype(pixels.dtype)
+    return levels.take(pixels, mode="clip")
+
+
+def unpremultiply(pixels: Shaped[np.ndarray, "h w c"], layout: Layout) -> Shaped[np.ndarray, "h w c"]:
+    peak, straight = opaque(pixels.dtype), pixels.copy()
+    cover: Float[np.ndarray, "h w 1"] = pixels[..., layout.alpha, None] / np.float32(peak)
+    colour = pixels[..., : layout.colours] / np.where(cover > 0, cover, 1)
+    straight[..., : layout.colours] = colour if pixels.dtype.kind == "f" else np.rint(colour).clip(0, peak)
+    return straight
