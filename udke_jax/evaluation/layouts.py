@@ -152,8 +152,9 @@ def _between(folder: Path, lrs: list[Path], hrs: list[Path], scale: int, offered
         lows, highs = plain
     by_truth: dict[Path | None, list[Layout]] = {}
     unmatched = None
+    truths: list[Side | None] = [*highs] or [None]
     for low in lows:
-        options = [layout for high in highs or [None] if (layout := _pair(folder, low, high, scale, offered))]
+        options = [layout for high in truths if (layout := _pair(folder, low, high, scale, offered))]
         merits = [(len(o.partners), bool(o.high and folder_role(o.high.folder.name))) for o in options]
         best = [option for option, merit in zip(options, merits, strict=True) if merit == max(merits)]
         if best and (best[0].partners or not highs):
@@ -181,7 +182,8 @@ def _pair(folder: Path, low: Side, high: Side | None, scale: int, offered: set[i
     if high is None:
         return Layout(folder, low, None, {})
     # A name that both sides share is the picture's own, even if it ends like a scale, as `box2` does.
-    others = {n: s for n in low.files.keys() - high.files.keys() if (s := marks_of(n).scale) not in (None, scale)}
+    shared = {*high.files, *(form for marks in map(marks_of, high.files) if not marks.scale for form in marks.forms)}
+    others = {n: s for n in low.files.keys() - shared if (s := marks_of(n).scale) not in (None, scale)}
     offered.update(filter(None, others.values()))
     lows = {name: paths for name, paths in low.files.items() if name not in others}
     wanted = {form for name in lows for form in marks_of(name).forms}
