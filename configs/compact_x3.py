@@ -5,7 +5,7 @@ python train.py --config configs/compact_x3.py --workdir runs/compact_x3 --confi
 
 from ml_collections import ConfigDict
 
-from udke_jax.training import recipes
+from udke_jax import recipes
 
 
 def get_config() -> ConfigDict:

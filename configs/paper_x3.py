@@ -6,7 +6,7 @@ python train.py --config configs/paper_x3.py --workdir runs/paper_x3 \
 
 from ml_collections import ConfigDict
 
-from udke_jax.training import recipes
+from udke_jax import recipes
 
 
 def get_config() -> ConfigDict:

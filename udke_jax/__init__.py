@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from udke_jax.degradation.blur import degrade, degrade_adjoint
     from udke_jax.inference.upscale import Result, upscale
+    from udke_jax.model.interface import Model
+    from udke_jax.model.paper.scaled import PaperModel
     from udke_jax.model.store import load_model
     from udke_jax.solvers.gram import normal_equations
     from udke_jax.solvers.image import solve_x
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Model",
+    "PaperModel",
     "Result",
     "degrade",
     "degrade_adjoint",
@@ -28,6 +32,8 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Model": "model.interface",
+    "PaperModel": "model.paper.scaled",
     "Result": "inference.upscale",
     "degrade": "degradation.blur",
     "degrade_adjoint": "degradation.blur",

@@ -31,7 +31,7 @@ def test_a_saved_model_comes_back_exactly(saved):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda w, m: m.update(format_version="2"), "version 2 is newer.*upgrade"),
+        (lambda w, m: m.update(format_version="3"), "version 3 is newer.*upgrade"),
         (lambda w, m: m.clear(), "not a udke-jax-model file"),
         (lambda w, m: m.update(config="{"), "damaged"),
         (lambda w, m: m.update(config=json.dumps({"variant": "other"})), "variant"),

@@ -9,7 +9,7 @@ import warnings
 from typing import TYPE_CHECKING
 
 from udke_jax import __version__
-from udke_jax.cli import convert, demo, evaluate, train, upscale
+from udke_jax.cli import convert, demo, evaluate, parts, train, upscale
 from udke_jax.cli.common import EXPECTED, say
 
 if TYPE_CHECKING:
@@ -31,6 +31,8 @@ def build_parser() -> argparse.ArgumentParser:
     ):
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
         add_flags(command)
+        if name in ("upscale", "train", "evaluate", "export"):
+            parts.add_flag(command)
         command.set_defaults(run=run)
     return parser
 
@@ -47,6 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: say(f"warning: {message}")  # type: ignore[assignment, misc]
         try:
+            for name in getattr(args, "parts", ()):
+                parts.load(name)
             return int(args.run(args))
         except EXPECTED as error:
             say(f"error: {str(error) or type(error).__name__}")

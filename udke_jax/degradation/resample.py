@@ -19,15 +19,15 @@ def cubic(t: np.ndarray, a: float = -0.5) -> np.ndarray:
 
 
 def bicubic(
-    y: Float[Array, "*batch h w c"], scale: int, offset: float = 0, a: float = -0.5
+    y: Float[Array, "*batch h w c"], scale: int, offset: float = 0, a: float = -0.5, mode: str = "edge"
 ) -> Float[Array, "*batch height width c"]:
-    """Enlarge y, whose pixel i lies at HR position `scale * i + offset`. Edge pixels repeat outward."""
+    """Enlarge y, whose pixel i lies at HR position `scale * i + offset`. `mode` is `jnp.pad`'s."""
     positions = (np.arange(scale) - offset) / scale
     reach = 2 + int(np.abs(positions).max())
     weights = cubic(positions - np.arange(-reach, reach + 1)[:, None], a)
     for axis in (y.ndim - 3, y.ndim - 2):
         length = y.shape[axis]
-        padded = jnp.pad(y, [(reach, reach) if i == axis else (0, 0) for i in range(y.ndim)], "edge")
+        padded = jnp.pad(y, [(reach, reach) if i == axis else (0, 0) for i in range(y.ndim)], mode)
         terms = [
             jnp.expand_dims(lax.slice_in_dim(padded, tap, tap + length, axis=axis), axis + 1)
             * jnp.asarray(row, y.dtype).reshape(-1, *[1] * (y.ndim - axis - 1))

@@ -12,7 +12,8 @@ from scipy import ndimage
 
 from udke_jax.inference import flips, tiles
 from udke_jax.inference.compression import estimate_compression
-from udke_jax.model.unroll import Model, Observation, unroll
+from udke_jax.model.interface import Model
+from udke_jax.model.unroll import Observation, unroll
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Hashable

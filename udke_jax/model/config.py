@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-VARIANTS = ("paper", "release", "compact")
+BUILT_IN = ("paper", "release", "compact")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,15 +21,18 @@ class ModelConfig:
     hyper_width: int = 64
     max_noise: float = 7.65  # The most that training showed the model. The trainer fills it in.
     dtype: str = "float32"  # Of the priors' arithmetic. Weights and solvers are float32 regardless.
+    parametrisation: str = "plain"  # Or, for the paper variant, "scaled". Files of format 1 are all plain.
 
     def __post_init__(self) -> None:
-        if self.variant not in VARIANTS:
-            raise ValueError(f"model.variant is {self.variant!r}; choose one of {', '.join(VARIANTS)}")
+        if not isinstance(self.variant, str):
+            raise ValueError(f"model.variant is {self.variant!r}, but must be a name")
+        if self.parametrisation not in (choices := ("plain", "scaled") if self.variant == "paper" else ("plain",)):
+            raise ValueError(f"model.parametrisation is {self.parametrisation!r}; choose {' or '.join(choices)}")
         if self.dtype not in ("float32", "bfloat16"):
             raise ValueError(f"model.dtype is {self.dtype!r}; choose float32 or bfloat16")
         for name, value in dataclasses.asdict(self).items():
             values = value if name == "widths" else (value,)
-            if name not in ("variant", "dtype", "max_noise") and not (
+            if name not in ("variant", "dtype", "max_noise", "parametrisation") and not (
                 values and all(type(v) is int and v > 0 for v in values)
             ):
                 raise ValueError(f"model.{name} is {value!r}, but must hold positive integers")

@@ -19,9 +19,9 @@ from udke_jax.model.config import ModelConfig
 from udke_jax.model.weights import Weights, assemble, check_shapes, shapes_of
 
 if TYPE_CHECKING:
-    from udke_jax.model.unroll import Model
+    from udke_jax.model.interface import Model
 
-FORMAT, VERSION = "udke-jax-model", 1
+FORMAT, VERSION = "udke-jax-model", 2
 SHIPPED = Path(__file__).parent.parent / "weights"
 
 

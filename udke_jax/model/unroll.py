@@ -1,22 +1,18 @@
-"""Algorithm 1 of the paper, and the interface of the parts that it calls."""
+"""Algorithm 1 of the paper and the values that pass through it."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from flax import nnx
 from jax import lax
-
-from udke_jax.degradation import checks
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float
 
-    from udke_jax.model.config import ModelConfig
+    from udke_jax.model.interface import Model
 
     Image = Float[Array, "batch height width 3"]
     Kernel = Float[Array, "batch k k"]
@@ -72,76 +68,8 @@ def unroll(
     # A scan compiles one stage, however many there are.
     inline = parts.config.stages <= parts.inline_stages
     body = jax.checkpoint(stage) if remat else stage
-    _, (images, kernels) = lax.scan(body, (x0, k0), (parts.hypers(seen), given), unroll=inline)
+    _, (images, kernels) = lax.scan(body, (x0, k0), (Hypers(*parts.hypers(seen)), given), unroll=inline)
     return Trace(images, kernels, k0)
-
-
-class Model(nnx.Module):
-    """A set of parts for `unroll`. Calling it runs every stage on a batch."""
-
-    config: ModelConfig
-    kernel_first: ClassVar[bool] = True
-    learns_first_kernel: ClassVar[bool] = False
-    wraps: ClassVar[bool] = True  # Solve_X takes the image to be periodic, so a photo needs a mirrored border.
-    pools_crops: ClassVar[bool] = False  # It can estimate one kernel from a batch of crops: see `Observation.pooled`.
-    centres_kernel: ClassVar[bool] = False  # Its kernels stay centred, so the result needs no moving back.
-    default_passes: ClassVar[int] = 1  # The most flips that `upscale` averages unasked, on a small picture.
-    inline_stages: ClassVar[int] = 0  # Up to this many are compiled one by one, so that XLA can drop unused work.
-
-    def __call__(
-        self, y: ArrayLike, noise: ArrayLike, scale: int | None = None
-    ) -> tuple[Float[Array, "stages batch height width 3"], Float[Array, "stages batch k k"]]:
-        """Every stage's image, on the paper's corner grid, and kernel.
-
-        Args:
-            y: RGB images `(batch, h, w, 3)` in [0, 1].
-            noise: The noise's standard deviation in 8-bit grey levels: one, or one for each image.
-            scale: The factor to enlarge by; the model's own when left out.
-        """
-        y = checks.as_image("y", y)
-        if y.ndim != 4 or y.shape[-1] != 3:
-            raise ValueError(f"y has shape {y.shape}, but a model takes (batch, h, w, 3); see `upscale` for one image")
-        if np.shape(noise) not in ((), (1,), y.shape[:1]):
-            raise ValueError(f"noise has shape {np.shape(noise)}; give one level, or one for each of {len(y)} images")
-        checks.as_non_negative("noise", noise)
-        trace = _unroll(self.at_scale(scale), observe(y, noise))
-        return trace.images, trace.kernels
-
-    def at_scale(self, scale: int | None) -> Model:
-        if scale is not None and scale != self.config.scale:
-            raise ValueError(f"this model enlarges x{self.config.scale}, not x{scale}; use a model for that scale")
-        return self
-
-    def hypers(self, seen: Observation) -> Hypers:
-        """HypaNet: the four weights of every stage, stage axis first."""
-        raise NotImplementedError
-
-    def first_image(self, seen: Observation) -> Running:
-        raise NotImplementedError
-
-    def first_kernel(self, seen: Observation) -> Kernel:
-        raise NotImplementedError
-
-    def solve_k(self, seen: Observation, x: Running, kernel: Kernel, alpha: Weight) -> Kernel:
-        raise NotImplementedError
-
-    def refine_k(self, seen: Observation, solved: Kernel, previous: Kernel, beta: Weight) -> Kernel:
-        """Net_K."""
-        raise NotImplementedError
-
-    def solve_x(self, seen: Observation, x: Running, kernel: Kernel, alpha: Weight) -> Running:
-        raise NotImplementedError
-
-    def refine_x(self, seen: Observation, solved: Running, previous: Running, kernel: Kernel, beta: Weight) -> Running:
-        """Net_X."""
-        raise NotImplementedError
-
-    def visible(self, seen: Observation, x: Running) -> Image:
-        """The part of the running image that y covers."""
-        return x
-
-
-_unroll = jax.jit(unroll)
 
 
 def observe(y: ArrayLike, noise: ArrayLike, compression: ArrayLike = 0.0, known: ArrayLike = 0.0) -> Observation:

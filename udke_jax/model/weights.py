@@ -10,22 +10,33 @@ import numpy as np
 from flax import nnx
 
 from udke_jax.model.compact.parts import Compact
+from udke_jax.model.interface import OWN_VARIANTS, Model
 from udke_jax.model.paper.parts import Paper
 from udke_jax.model.paper.release import Release
+from udke_jax.model.paper.scaled import PaperModel
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
     from udke_jax.model.config import ModelConfig
-    from udke_jax.model.unroll import Model
 
 Weights = dict[str, Any]  # From paths such as "net_x/head/kernel" to arrays.
-_VARIANTS = {"paper": Paper, "release": Release, "compact": Compact}
+
+
+def parts_of(config: ModelConfig) -> type[Model]:
+    paper = PaperModel if config.parametrisation == "scaled" else Paper
+    variants: dict[str, type[Model]] = {"paper": paper, "release": Release, "compact": Compact, **OWN_VARIANTS}
+    if config.variant not in variants:
+        raise ValueError(
+            f"the variant {config.variant!r} is not one of {', '.join(variants)}. If it is defined in a file of your "
+            "own, name that with --parts FILE.py, or in Python import it first"
+        )
+    return variants[config.variant]
 
 
 def build(config: ModelConfig, seed: int = 0) -> Model:
     """A model with random weights."""
-    return _VARIANTS[config.variant](config, nnx.Rngs(seed))
+    return parts_of(config)(config, nnx.Rngs(seed))
 
 
 def weights_of(model: Model) -> Weights:
@@ -33,13 +44,19 @@ def weights_of(model: Model) -> Weights:
 
 
 @cache
-def _skeleton(config: ModelConfig) -> tuple[Any, dict[str, tuple[int, ...]]]:
-    model = nnx.eval_shape(lambda: build(config))
+def _skeleton(parts: type[Model], config: ModelConfig) -> tuple[Any, dict[str, tuple[int, ...]]]:
+    model = nnx.eval_shape(lambda: parts(config, nnx.Rngs(0)))
+    for path, variable in nnx.to_flat_state(nnx.state(model)):
+        if not isinstance(variable, nnx.Param):
+            raise ValueError(
+                f"{'/'.join(map(str, path))} of {parts.__name__} is not an nnx.Param; "
+                "a model can keep no other state, such as batch statistics or random keys"
+            )
     return nnx.graphdef(model), {name: value.shape for name, value in weights_of(model).items()}
 
 
 def shapes_of(config: ModelConfig) -> dict[str, tuple[int, ...]]:
-    return _skeleton(config)[1]
+    return _skeleton(parts_of(config), config)[1]
 
 
 def check_shapes(found: Mapping[str, Any], expected: Mapping[str, tuple[int, ...]]) -> None:
@@ -55,7 +72,7 @@ def check_shapes(found: Mapping[str, Any], expected: Mapping[str, tuple[int, ...
 
 
 def assemble(config: ModelConfig, weights: Mapping[str, Any]) -> Model:
-    graph, shapes = _skeleton(config)
+    graph, shapes = _skeleton(parts_of(config), config)
     check_shapes(weights, shapes)
     flat: dict[Any, Any] = {
         tuple(int(part) if part.isdigit() else part for part in name.split("/")): nnx.Param(jax.device_put(value))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from udke_jax.degradation.blur import degrade
+from udke_jax.degradation.periodic import periodic_part
 from udke_jax.simulation import jpeg
 from udke_jax.simulation.kernels import Draws, sample_kernel
 from udke_jax.simulation.processing import camera_processing, scene, soften
@@ -61,6 +62,8 @@ def simulate(
 
     x = crop.astype(jnp.float32) / 255
     x = jnp.where(grey, x[..., 1:2], x)
+    if camera.periodic_share:
+        x = jnp.where(draw.uniform() < camera.periodic_share, periodic_part(x).clip(0, 1), x)
     if camera.soft_colour_share:
         luma = (x * jpeg.YCBCR[0]).sum(-1, keepdims=True)
         sigma = jnp.where(draw.uniform() < camera.soft_colour_share, draw.uniform(0.6, 1.6), 0)

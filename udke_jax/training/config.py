@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ml_collections import ConfigDict
 
+from udke_jax.model import store
 from udke_jax.model.config import ModelConfig
+from udke_jax.model.weights import parts_of
 from udke_jax.simulation.kernels import FAMILIES
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ def base_config() -> ConfigDict:
     """The paper's x2 recipe without its 1-stage start, which `add_pretraining` supplies."""
     model = dataclasses.asdict(ModelConfig())
     del model["max_noise"]
+    model["parametrisation"] = "auto"  # That of the run being resumed, or of `init`; otherwise "scaled".
     return ConfigDict(
         {
             "seed": 0,
@@ -44,6 +47,7 @@ def base_config() -> ConfigDict:
             },
             "camera": {
                 "wrap": True,
+                "periodic_share": 0.0,  # Of crops that lose the jump where they wrap, which gives the kernel away.
                 "quantise": False,
                 "families": dict(FAMILIES),
                 "pools": "",
@@ -69,7 +73,7 @@ def base_config() -> ConfigDict:
                 "loss": "l1",  # Or "l2".
                 "gamma": 10.0,
                 "early_weight": 1.0,  # Of all earlier stages' losses together, against 1 for the last stage's.
-                "optimiser": "adam",  # Or "muon".
+                "optimiser": "adam",  # Or "muon" or "soap".
                 "learning_rate": 1e-4,
                 "weight_decay": 0.0,
                 "warmup": 0,
@@ -82,7 +86,7 @@ def base_config() -> ConfigDict:
             "log_every": 100,
             "save_every": 2_000,  # Validation runs at each save.
             "max_minutes": 0.0,  # Save and stop after this long; 0 for no limit.
-            "patience": 20,  # Non-finite steps in a row that end the run.
+            "patience": 20,  # Steps in a row that end the run if they are non-finite, or leave a part dead.
         }
     )
 
@@ -112,9 +116,16 @@ class Phase(NamedTuple):
 
 
 def model_config(config: ConfigDict) -> ModelConfig:
+    if faults := list(_faults(config)):
+        raise ValueError(faults[0])
     camera = config.camera
     most = max(*camera.noise_levels, camera.max_noise if camera.any_noise_share else 0)
-    return ModelConfig.from_dict({**config.model.to_dict(), "max_noise": float(most)})
+    fields = {**config.model.to_dict(), "max_noise": float(most)}
+    if fields.get("parametrisation", "auto") == "auto":
+        fields["parametrisation"] = "plain"
+        if config.model.variant == "paper":
+            fields["parametrisation"] = store.read(config.init).config.parametrisation if config.init else "scaled"
+    return ModelConfig.from_dict(fields)
 
 
 def split_list(value: str) -> list[str]:
@@ -123,9 +134,8 @@ def split_list(value: str) -> list[str]:
 
 def phases_of(config: ConfigDict, devices: int) -> list[Phase]:
     """The checked phases in order, leaving out those with no steps."""
-    if faults := list(_faults(config)):
-        raise ValueError(faults[0])
     model, phases, start = model_config(config), [], 0
+    parts_of(model)
     for name, changes in [*config.pretrain.items(), ("train", {"stages": model.stages})]:
         if unknown := set(changes.keys()) - {"stages", *config.train}:
             raise ValueError(f"pretrain.{name} has unknown settings: {', '.join(sorted(unknown))}")
@@ -165,8 +175,8 @@ def _phase_faults(train: ConfigDict, model: ModelConfig, devices: int) -> Iterat
         yield f"learn is {train.learn!r}; choose one of {', '.join(LEARNERS)}"
     if train.loss not in ("l1", "l2"):
         yield f"loss is {train.loss!r}; choose l1 or l2"
-    if train.optimiser not in ("adam", "muon"):
-        yield f"optimiser is {train.optimiser!r}; choose adam or muon"
+    if train.optimiser not in ("adam", "muon", "soap"):
+        yield f"optimiser is {train.optimiser!r}; choose adam, muon or soap"
     if min(train.steps, train.warmup, train.halve_every, train.gamma, train.early_weight, train.learning_rate) < 0:
         yield "steps, warmup, halve_every, gamma, early_weight and learning_rate cannot be negative"
     if train.clip <= 0 or not 0 <= train.cooldown <= 1:

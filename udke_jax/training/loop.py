@@ -17,11 +17,11 @@ from udke_jax.data.pipeline import batches
 from udke_jax.model import store
 from udke_jax.model.weights import Weights, adapt, assemble, build, weights_of
 from udke_jax.training import inputs, workdir
-from udke_jax.training.config import Phase, phases_of, with_defaults
+from udke_jax.training.config import Phase, phases_of
 from udke_jax.training.journal import Journal
 from udke_jax.training.optimiser import learning_rate
 from udke_jax.training.step import SPLIT, Batch, State, crop_side, first_state, make_mesh, make_step, place
-from udke_jax.training.validation import Validator
+from udke_jax.training.validation import Validator, gains, verdict
 from udke_jax.training.watch import Watch
 
 if TYPE_CHECKING:
@@ -30,8 +30,9 @@ if TYPE_CHECKING:
 
 def train(config: ConfigDict, folder: Path) -> bool:
     """Train in the folder, going on from its latest checkpoint. Return whether the run is finished."""
-    config = with_defaults(config)
-    phases, watch = phases_of(config, jax.device_count()), Watch(config)
+    config = workdir.settle(folder, config)
+    phases = phases_of(config, jax.device_count())
+    watch = Watch(config, stop_if_dead=workdir.version_of(folder) > 1)
     with workdir.locked(folder):
         changes = workdir.check_config(folder, config)
         done = [workdir.Checkpoints(folder, phase.name).latest() for phase in phases]
@@ -52,17 +53,14 @@ def train(config: ConfigDict, folder: Path) -> bool:
                     state, done[index] = run.run_phase(phase, state, done[index])
                     if watch.agreed_to_stop:
                         break
-        if watch.collapse:
-            raise FloatingPointError(
-                f"training collapsed: {watch.collapse}. Start a new workdir with --config.init={folder} and a lower "
-                "learning rate"
-            )
+        watch.raise_if_failed(folder)
         finished = done[-1] >= phases[-1].train.steps
         if finished and run.leader:
             shutil.rmtree(folder / "cache", ignore_errors=True)
-        _say(
+        ending = (
             f"finished; the weights are in {folder}" if finished else "saved and stopped; run the same command to go on"
         )
+        _say(ending + verdict(run.scores, finished))
         return finished
 
 
@@ -71,6 +69,7 @@ class Run:
 
     def __init__(self, config: ConfigDict, folder: Path, phases: list[Phase], watch: Watch, step: int) -> None:
         self.config, self.folder, self.watch, self.total = config, folder, watch, phases[-1].end
+        self.scores: dict[str, float] = {}  # Of the latest validation.
         self.mesh, self.leader, size = make_mesh(), jax.process_index() == 0, config.model.kernel_size
         kernels = inputs.gather_kernels(config.camera, size)
         self.pool = place(np.array(list(kernels.values()), np.float32).reshape(-1, size, size), self.mesh)
@@ -145,11 +144,11 @@ class Run:
                 if save or watch.agreed_to_stop or step % config.log_every == 0:
                     read_figures()
                     row = watch.summary(phase) | {"learning_rate": rate}
-                    bar.set_postfix(loss=row.get("loss"), refresh=False)
                     if self.leader:
                         self.journal.write(step, row)
                     if save or watch.agreed_to_stop:
                         self.save(phase, step, state, validate=save)
+                    bar.set_postfix({"loss": row.get("loss"), **gains(self.scores)}, refresh=False)
                 if watch.agreed_to_stop:
                     break
         return state, done
@@ -162,6 +161,7 @@ class Run:
             if validate:
                 scores, pictures = self.validate(assemble(phase.model, weights))
                 self.journal.write(step, {"phase": phase.name, **scores}, pictures)
+                self.scores = scores
                 best = workdir.export(self.folder, stored._replace(info=stored.info | scores))
                 self.watch.see_validation(scores.get("val_psnr", 0), best)
             else:  # A stop must be quick, and must not give `best` a candidate that an unbroken run lacks.

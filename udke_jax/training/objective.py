@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from udke_jax.model.unroll import Model, Trace, observe, unroll
+from udke_jax.model.interface import Model
+from udke_jax.model.unroll import Trace, observe, unroll
 from udke_jax.training.windows import cut_window
 
 if TYPE_CHECKING:
@@ -40,6 +41,8 @@ def objective(
             errors.append(trace.kernels - batch.kernel)
         figures["kernel_loss"] = sum(_over_stages(_kernel_loss(error, train.loss, scale), train) for error in errors)
         figures["kernel_psnr"] = _psnr(errors[-1])[-1]
+        if train.learn != "first_kernel":
+            figures["dead_kernels"] = (trace.kernels == 0).all((2, 3)).mean(1, np.float32).max()
         figures["first_kernel_psnr"] = _psnr(trace.first_kernel[None] - batch.kernel)[0]
     if train.learn in ("all", "image"):
         error = _image_error(model, batch, keys, trace, train)

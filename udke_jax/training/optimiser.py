@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import optax
 
 from udke_jax.training.config import LEARNERS
+from udke_jax.training.soap import scale_by_soap
 
 if TYPE_CHECKING:
     from ml_collections import ConfigDict
@@ -31,6 +32,8 @@ def make_optimiser(train: ConfigDict) -> optax.GradientTransformation:
     """With a learning rate of 1: the step multiplies by the real one, so a skipped update does not delay it."""
     if train.optimiser == "adam":
         inner = optax.adamw(1.0, weight_decay=train.weight_decay)
+    elif train.optimiser == "soap":
+        inner = optax.chain(scale_by_soap(), optax.add_decayed_weights(train.weight_decay), optax.scale(-1))
     else:
         inner = optax.contrib.muon(
             1.0,

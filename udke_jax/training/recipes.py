@@ -1,7 +1,10 @@
 """The recipes that the files in configs/ vary."""
 
+import dataclasses
+
 from ml_collections import ConfigDict
 
+from udke_jax.model import store
 from udke_jax.simulation.kernels import default_size
 from udke_jax.training.config import add_pretraining, base_config
 
@@ -43,4 +46,15 @@ def compact_from_x2(scale: int) -> ConfigDict:
     add_pretraining(config, "f_kernel", 1300, 2, learn="kernel", learning_rate=9e-4, cooldown=0.7)
     add_pretraining(config, "g_all", 900, 2, learning_rate=3e-4, cooldown=1.0)
     config.train.update(steps=900, learning_rate=3e-4, cooldown=1.0)
+    return config
+
+
+def finetune(model: str) -> ConfigDict:
+    """A short run that starts from this shipped name, exported file or workdir."""
+    start = store.read(model).config
+    config = compact(start.scale) if start.variant == "compact" else base_config()
+    config.init = model
+    config.model.update({name: value for name, value in dataclasses.asdict(start).items() if name in config.model})
+    config.train.update(steps=2000, learning_rate=config.train.learning_rate / 4, warmup=50, cooldown=0.7)
+    config.save_every = 500
     return config

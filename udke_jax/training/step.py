@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from udke_jax.model.weights import Weights, assemble
 from udke_jax.simulation.camera import margin, simulate
+from udke_jax.training.config import LEARNERS
 from udke_jax.training.objective import objective
 from udke_jax.training.optimiser import make_optimiser
 
@@ -106,6 +107,16 @@ def make_step(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
         good = jnp.isfinite(figures["loss"] + norm + optax.tree.norm(weights))
         weights, moments = optax.tree.where(good, (weights, moments), (state.weights, state.optimiser))
         bad_steps = jnp.where(good, 0, state.bad_steps + 1)
+        figures |= {f"gradient_norm/{part}": optax.tree.norm(own) for part, own in _by_part(grads, phase).items()}
         return State(weights, moments, bad_steps), {**figures, "gradient_norm": norm, "bad_steps": bad_steps}
 
     return jax.jit(step, donate_argnums=0, out_shardings=NamedSharding(mesh, EVERYWHERE))
+
+
+def _by_part(grads: Weights, phase: Phase) -> dict[str, list[Array]]:
+    """The gradients of each part that this phase trains."""
+    parts: dict[str, list[Array]] = {}
+    for name, grad in grads.items():
+        if name.startswith(LEARNERS[phase.train.learn]):
+            parts.setdefault(name.partition("/")[0], []).append(grad)
+    return parts

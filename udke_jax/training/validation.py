@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
     from udke_jax.data.pipeline import Cached
     from udke_jax.data.pool import Kernel
-    from udke_jax.model.unroll import Model
+    from udke_jax.model.interface import Model
 
 SIDE = 336  # HR pixels from the middle of each photo.
 
@@ -55,7 +55,7 @@ class Validator:
                 (folder / "manifest.json").unlink()
                 raise ValueError(f"no held-back photo can be used for validation: {failures[0]}")
         self.test_set = pairs.read_set(folder, scale)
-        self.scorer = Scorer(None, (), per_stage=True)
+        self.scorer = Scorer(None, ("bicubic", "mean-kernel"), per_stage=True)
 
     def __call__(self, model: Model) -> tuple[dict[str, float], dict[str, np.ndarray]]:
         """Mean scores, which are empty if the model failed on any picture, and pictures of the first case."""
@@ -74,10 +74,32 @@ class Validator:
             return {}, pictures
         scores = {}
         for method in dict.fromkeys(row["method"] for row in rows):
-            suffix = "" if method == "model" else "_" + method.replace(" ", "_")
+            suffix = "" if method == "model" else "_" + method.replace(" ", "_").replace("-", "_")
             for ours, theirs in (("val_psnr", "psnr_rgb"), ("val_kernel_psnr", "kernel_psnr")):
-                scores[ours + suffix] = fmean(row[theirs] for row in rows if row["method"] == method)
+                if values := [row[theirs] for row in rows if row["method"] == method and theirs in row]:
+                    scores[ours + suffix] = fmean(values)
         return scores, pictures
+
+
+def gains(scores: Mapping[str, float]) -> dict[str, str]:
+    """The image's gain over bicubic, and the kernel's over always guessing the mean kernel."""
+    baselines = {"image": ("val_psnr", "_bicubic"), "kernel": ("val_kernel_psnr", "_mean_kernel")}
+    return {
+        name: f"{scores[key] - scores[key + suffix]:+.2f} dB"
+        for name, (key, suffix) in baselines.items()
+        if key + suffix in scores
+    }
+
+
+def verdict(scores: Mapping[str, float], finished: bool) -> str:
+    """The end of a run's last line."""
+    if not scores:
+        return ". The model could not be validated" if finished else ""
+    gain = scores["val_psnr"] - scores["val_psnr_bicubic"]
+    if gain >= 0:
+        return f". It validated {gain:.2f} dB above bicubic"
+    advice = ", so it is of no use: train for longer, or at another learning rate" if finished else ""
+    return f". It validated {-gain:.2f} dB below bicubic{advice}"
 
 
 def _repeat(picture: np.ndarray, times: int) -> np.ndarray:

@@ -21,8 +21,10 @@ FALL, FALLS = 3.0, 3  # Validation this many dB below the best, this many times 
 
 
 class Watch:
-    def __init__(self, config: ConfigDict) -> None:
-        self.patience = config.patience
+    def __init__(self, config: ConfigDict, stop_if_dead: bool = True) -> None:
+        self.patience, self.stop_if_dead = config.patience, stop_if_dead
+        self.streaks: dict[str, int] = {}
+        self.death = ""
         self.deadline = time.monotonic() + 60 * config.max_minutes if config.max_minutes else float("inf")
         self.signal = 0
         self.collapse = ""
@@ -58,6 +60,22 @@ class Watch:
             warnings.warn(f"step {step}: skipped a non-finite update", stacklevel=2)
         if figures["bad_steps"] >= self.patience:
             self.collapse, self.agreed_to_stop = f"{self.patience} updates in a row were non-finite", True
+        self.streaks = {fault: self.streaks.get(fault, 0) + 1 for fault in _dead_parts(figures)}
+        for fault, streak in self.streaks.items():
+            if streak >= self.patience and not self.death:
+                self.death = fault.format(f"for {streak} steps in a row, up to step {step}")
+                self.agreed_to_stop |= self.stop_if_dead
+                if not self.stop_if_dead:
+                    warnings.warn(self.death, stacklevel=2)
+
+    def raise_if_failed(self, folder: object) -> None:
+        if self.collapse:
+            raise FloatingPointError(
+                f"training collapsed: {self.collapse}. Start a new workdir with --config.init={folder} and a lower "
+                "learning rate"
+            )
+        if self.death and self.stop_if_dead:
+            raise FloatingPointError(f"training stopped: {self.death}")
 
     def see_validation(self, score: float, best: float) -> None:
         self.falls = self.falls + 1 if score < best - FALL else 0
@@ -76,3 +94,19 @@ class Watch:
             "clipped": sum(row["gradient_norm"] > phase.train.clip for row in good),
             "patches_per_second": len(rows) * phase.train.batch / elapsed,
         }
+
+
+def _dead_parts(figures: dict[str, float]) -> Iterator[str]:
+    """Each fault with its remedy, and a place for how long it has lasted."""
+    if figures.get("dead_kernels", 0) > 0.5:
+        yield (
+            "the kernel was all zeros {}, because every input of Net_K's last ReLU is negative. Start a new workdir "
+            "with a lower learning rate, and for the paper's model with model.parametrisation='scaled'"
+        )
+    for key, value in figures.items():
+        if key.startswith("gradient_norm/") and value == 0:
+            yield (
+                f"{key.partition('/')[2]} got no gradient {{}}, so it cannot learn. Either the loss does not use it "
+                "(check train.gamma, and stop_gradient in parts of your own), or its activations have died: then "
+                "start a new workdir with a lower learning rate"
+            )

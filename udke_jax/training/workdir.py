@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding
 from udke_jax.io import versioned
 from udke_jax.io.atomic import write_text
 from udke_jax.model import store
+from udke_jax.training.config import model_config, with_defaults
 from udke_jax.training.step import EVERYWHERE, State
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
     from ml_collections import ConfigDict
 
-FORMAT, VERSION = "udke-jax-workdir", 1
+FORMAT, VERSION = "udke-jax-workdir", 2
 
 
 @contextlib.contextmanager
@@ -40,12 +41,33 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
+def _record(folder: Path) -> dict[str, Any] | None:
+    """Of the run that the folder's checkpoints belong to."""
+    if not (folder / "config.json").exists() or not any(folder.glob("checkpoints/*/[0-9]*")):
+        return None
+    return versioned.read(folder / "config.json", FORMAT, VERSION)
+
+
+def version_of(folder: Path) -> int:
+    """A run keeps the format version that it began with, and that version's rules."""
+    return int(record["format_version"]) if (record := _record(folder)) else VERSION
+
+
+def settle(folder: Path, config: ConfigDict) -> ConfigDict:
+    """A copy with every field, and with the parametrisation named, so that the record will hold it."""
+    config, record = with_defaults(config), _record(folder)
+    if record and config.model.parametrisation == "auto":
+        config.model.parametrisation = record["config"]["model"].get("parametrisation", "plain")
+    config.model.parametrisation = model_config(config).parametrisation
+    return config
+
+
 def check_config(folder: Path, config: ConfigDict) -> list[str]:
     """Refuse a config that the folder's checkpoints do not fit. Return what else changed since the last run."""
-    if not (folder / "config.json").exists() or not any(folder.glob("checkpoints/*/[0-9]*")):
+    if not (record := _record(folder)):
         return []
-    old = _flatten(versioned.read(folder / "config.json", FORMAT, VERSION)["config"])
-    new = _flatten(json.loads(config.to_json()))
+    old = {"model.parametrisation": "plain", **_flatten(record["config"])}
+    new = _flatten(json.loads(settle(folder, config).to_json()))
     changes = {
         key: f"{key} was {old[key]!r} and is now {new[key]!r}" for key in new if old.get(key, new[key]) != new[key]
     }
@@ -59,7 +81,7 @@ def check_config(folder: Path, config: ConfigDict) -> list[str]:
 
 
 def record_config(folder: Path, config: ConfigDict) -> None:
-    content = versioned.stamp(FORMAT, VERSION, {"config": json.loads(config.to_json())})
+    content = versioned.stamp(FORMAT, version_of(folder), {"config": json.loads(config.to_json())})
     write_text(folder / "config.json", json.dumps(content, indent=1))
 
 

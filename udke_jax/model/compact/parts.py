@@ -12,8 +12,9 @@ from udke_jax.degradation.polyphase import to_space
 from udke_jax.model.compact import kernel_features, margins, weighted_solve
 from udke_jax.model.compact.image_net import NetX
 from udke_jax.model.compact.kernel_net import FirstKernel, NetK
+from udke_jax.model.interface import Model
 from udke_jax.model.layers.basic import HypaNet, local_mean
-from udke_jax.model.unroll import Hypers, Model, Observation
+from udke_jax.model.unroll import Hypers, Observation
 
 if TYPE_CHECKING:
     from flax import nnx

@@ -56,5 +56,5 @@ def box(
     return x
 
 
-def local_mean(x: Float[Array, "batch h w c"], radius: int = 1) -> Float[Array, "batch h w c"]:
-    return box(jnp.pad(x, ((0, 0), (radius, radius), (radius, radius), (0, 0)), "edge"), radius)
+def local_mean(x: Float[Array, "batch h w c"], radius: int = 1, mode: str = "edge") -> Float[Array, "batch h w c"]:
+    return box(jnp.pad(x, ((0, 0), (radius, radius), (radius, radius), (0, 0)), mode), radius)

@@ -35,7 +35,7 @@ class Block(nnx.Module):
 class UNet(nnx.Module):
     """Net_X. A 2x2 convolution of stride 2, or its transpose, is a matrix applied to 2x2 blocks."""
 
-    def __init__(self, widths: tuple[int, ...], units: int, dtype: str, rngs: nnx.Rngs) -> None:
+    def __init__(self, widths: tuple[int, ...], units: int, dtype: str, rngs: nnx.Rngs, gain: float = 0.3) -> None:
         def matrix(inputs: int, outputs: int) -> nnx.Linear:
             return nnx.Linear(inputs, outputs, use_bias=False, dtype=dtype, kernel_init=small(0.5), rngs=rngs)
 
@@ -46,7 +46,7 @@ class UNet(nnx.Module):
         self.body = Block(widths[-1], units, rngs)
         self.up = nnx.List([matrix(b, 4 * a) for a, b in pairwise(widths)])
         self.decoder = nnx.List([Block(width, units, rngs) for width in widths[:-1]])
-        self.tail = Conv(widths[0], 3, rngs, gain=0.3)
+        self.tail = Conv(widths[0], 3, rngs, gain=gain)
 
     def __call__(self, x: Float[Array, "batch h w 4"]) -> Float[Array, "batch h w 3"]:
         (h, w), step = x.shape[1:3], 2 ** len(self.down)

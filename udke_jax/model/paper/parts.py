@@ -1,16 +1,17 @@
-"""The parts of the model that the paper describes."""
+"""The parts of the model that the paper describes, with nothing added. `scaled.py` makes them trainable."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 
 from udke_jax.degradation.resample import bicubic
+from udke_jax.model.interface import Model
 from udke_jax.model.layers.basic import HypaNet, with_channel
 from udke_jax.model.paper.networks import KernelNet, UNet
-from udke_jax.model.unroll import Hypers, Model, Observation
+from udke_jax.model.unroll import Hypers, Observation
 from udke_jax.solvers.image import solve_x
 from udke_jax.solvers.kernel import solve_k
 
@@ -27,8 +28,16 @@ class Paper(Model):
     def __init__(self, config: ModelConfig, rngs: nnx.Rngs) -> None:
         self.config = config
         self.hypanet = HypaNet(config.stages, self.hypanet_inputs, config.hyper_width, 4, rngs)
-        self.net_k = KernelNet(config.kernel_width, rngs)
-        self.net_x = UNet(config.widths, config.units, config.dtype, rngs)
+        self.net_k = self.make_net_k(rngs)
+        self.net_x = self.make_net_x(rngs)
+
+    def make_net_k(self, rngs: nnx.Rngs) -> Any:
+        """A module from Solve_K's kernel and beta, `(batch, k, k, 2)`, to a kernel `(batch, k, k)`."""
+        return KernelNet(self.config.kernel_width, rngs)
+
+    def make_net_x(self, rngs: nnx.Rngs) -> Any:
+        """A module from Solve_X's image and beta, `(batch, height, width, 4)`, to `(batch, height, width, 3)`."""
+        return UNet(self.config.widths, self.config.units, self.config.dtype, rngs)
 
     def hypers(self, seen: Observation) -> Hypers:
         features = jnp.stack([jnp.full_like(seen.noise, self.config.scale), seen.noise / 7.65], -1)

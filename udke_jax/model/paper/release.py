@@ -13,9 +13,10 @@ from jax import lax
 
 from udke_jax.degradation.checks import as_scale
 from udke_jax.degradation.phases import HIGHEST
+from udke_jax.model.interface import Model
 from udke_jax.model.layers.basic import with_channel
 from udke_jax.model.paper.parts import Paper
-from udke_jax.model.unroll import Hypers, Model, Observation
+from udke_jax.model.unroll import Hypers, Observation
 from udke_jax.solvers.gram import normal_equations
 from udke_jax.solvers.lapack import in_turn_on_cpu
 

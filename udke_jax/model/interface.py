@@ -1,0 +1,103 @@
+"""What a set of parts must provide for Algorithm 1, and what it tells training and inference about itself."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax
+import numpy as np
+from flax import nnx
+
+from udke_jax.degradation import checks
+from udke_jax.model.config import BUILT_IN
+from udke_jax.model.unroll import Observation, observe, unroll
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float
+
+    from udke_jax.model.config import ModelConfig
+    from udke_jax.model.unroll import Hypers, Image, Kernel, Running, Weight
+
+OWN_VARIANTS: dict[str, type[Model]] = {}
+
+
+class Model(nnx.Module):
+    """A set of parts for Algorithm 1. Calling it runs every stage on a batch.
+
+    `class Mine(Model, variant="mine")` makes a set of your own known under that name, for `model.variant` in a
+    config and for the files that training writes. Every variable in it must be an `nnx.Param`.
+    """
+
+    config: ModelConfig
+    kernel_first: ClassVar[bool] = True
+    learns_first_kernel: ClassVar[bool] = False
+    wraps: ClassVar[bool] = True  # Solve_X takes the image to be periodic, so a photo needs a mirrored border.
+    pools_crops: ClassVar[bool] = False  # It can estimate one kernel from a batch of crops: see `Observation.pooled`.
+    centres_kernel: ClassVar[bool] = False  # Its kernels stay centred, so the result needs no moving back.
+    default_passes: ClassVar[int] = 1  # The most flips that `upscale` averages unasked, on a small picture.
+    inline_stages: ClassVar[int] = 0  # Up to this many are compiled one by one, so that XLA can drop unused work.
+
+    def __init_subclass__(cls, variant: str | None = None, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if variant in BUILT_IN:
+            raise ValueError(f"the variant {variant!r} is built in; give {cls.__name__} another name")
+        if variant is not None:
+            OWN_VARIANTS[variant] = cls
+
+    def __init__(self, config: ModelConfig, rngs: nnx.Rngs) -> None:
+        self.config = config
+
+    def __call__(
+        self, y: ArrayLike, noise: ArrayLike, scale: int | None = None
+    ) -> tuple[Float[Array, "stages batch height width 3"], Float[Array, "stages batch k k"]]:
+        """Every stage's image, on the paper's corner grid, and kernel.
+
+        Args:
+            y: RGB images `(batch, h, w, 3)` in [0, 1].
+            noise: The noise's standard deviation in 8-bit grey levels: one, or one for each image.
+            scale: The factor to enlarge by; the model's own when left out.
+        """
+        y = checks.as_image("y", y)
+        if y.ndim != 4 or y.shape[-1] != 3:
+            raise ValueError(f"y has shape {y.shape}, but a model takes (batch, h, w, 3); see `upscale` for one image")
+        if np.shape(noise) not in ((), (1,), y.shape[:1]):
+            raise ValueError(f"noise has shape {np.shape(noise)}; give one level, or one for each of {len(y)} images")
+        checks.as_non_negative("noise", noise)
+        trace = _unroll(self.at_scale(scale), observe(y, noise))
+        return trace.images, trace.kernels
+
+    def at_scale(self, scale: int | None) -> Model:
+        if scale is not None and scale != self.config.scale:
+            raise ValueError(f"this model enlarges x{self.config.scale}, not x{scale}; use a model for that scale")
+        return self
+
+    def hypers(self, seen: Observation) -> Hypers:
+        """HypaNet: alpha_k, beta_k, alpha_x and beta_x, each of shape (stages, batch)."""
+        raise NotImplementedError
+
+    def first_image(self, seen: Observation) -> Running:
+        raise NotImplementedError
+
+    def first_kernel(self, seen: Observation) -> Kernel:
+        raise NotImplementedError
+
+    def solve_k(self, seen: Observation, x: Running, kernel: Kernel, alpha: Weight) -> Kernel:
+        raise NotImplementedError
+
+    def refine_k(self, seen: Observation, solved: Kernel, previous: Kernel, beta: Weight) -> Kernel:
+        """Net_K."""
+        raise NotImplementedError
+
+    def solve_x(self, seen: Observation, x: Running, kernel: Kernel, alpha: Weight) -> Running:
+        raise NotImplementedError
+
+    def refine_x(self, seen: Observation, solved: Running, previous: Running, kernel: Kernel, beta: Weight) -> Running:
+        """Net_X."""
+        raise NotImplementedError
+
+    def visible(self, seen: Observation, x: Running) -> Image:
+        """The part of the running image that y covers."""
+        return x
+
+
+_unroll = jax.jit(unroll)

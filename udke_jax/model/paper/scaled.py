@@ -1,0 +1,73 @@
+"""The paper's model, with what its networks read and predict brought near unit size.
+
+Without this Net_K's output is about 1/121 a tap, so that a few steps of Adam push every tap below its ReLU for good,
+and alpha_k is lost in the rounding of a Gram matrix that is summed over all pixels.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from udke_jax.degradation.resample import bicubic
+from udke_jax.model.layers.basic import local_mean, with_channel
+from udke_jax.model.paper.networks import UNet
+from udke_jax.model.paper.parts import Paper
+from udke_jax.model.unroll import Hypers, Observation
+
+if TYPE_CHECKING:
+    from flax import nnx
+
+    from udke_jax.model.unroll import Image, Kernel, Weight
+
+DETAIL = 0.05  # A photo's typical local contrast.
+
+
+class PaperModel(Paper):
+    """The paper's model. To swap a prior, subclass it with a `variant` and override `make_net_x` or `make_net_k`.
+
+    Net_X is given the image's detail and predicts a correction. Net_K's output is clipped at 0 and normalised.
+    """
+
+    def make_net_x(self, rngs: nnx.Rngs) -> Any:
+        return UNet(self.config.widths, self.config.units, self.config.dtype, rngs, gain=0.03)
+
+    def hypers(self, seen: Observation) -> Hypers:
+        alpha_k, beta_k, alpha_x, beta_x = (value / np.float32(np.log(2)) for value in super().hypers(seen))
+        # The Gram matrix grows with the picture's size and contrast, as this sum does.
+        energy = (sum((seen.y - jnp.roll(seen.y, 1, axis)) ** 2 for axis in (1, 2)) + 1e-4).sum((1, 2, 3))
+        wiener = (1 + seen.noise**2) / (150 * self.config.scale**2)
+        # The first stage starts from an interpolation and the others from Net_X's work, so the priors are told.
+        later = (np.arange(self.config.stages) > 0)[:, None].astype(np.float32)
+        return Hypers(
+            0.5 * energy * alpha_k,
+            beta_k + later - 1.5,
+            wiener * alpha_x,
+            beta_x + later + jnp.log1p(seen.noise) / 2 - 2,
+        )
+
+    def first_image(self, seen: Observation) -> Image:
+        """On the degradation's own grid and wrapping as it does, so that Solve_K finds no shift to explain."""
+        return bicubic(seen.y, self.config.scale, mode="wrap")
+
+    def refine_k(self, seen: Observation, solved: Kernel, previous: Kernel, beta: Weight) -> Kernel:
+        kernel = relu_that_revives(self.net_k(with_channel(self.config.kernel_size**2 / 4 * solved[..., None], beta)))
+        return kernel / jnp.maximum(kernel.sum((1, 2), keepdims=True), 1)
+
+    def refine_x(self, seen: Observation, solved: Image, previous: Image, kernel: Kernel, beta: Weight) -> Image:
+        detail = solved - local_mean(solved, 2, "wrap")
+        return solved + DETAIL * self.net_x(with_channel(detail / DETAIL, beta))
+
+
+@jax.custom_vjp
+def relu_that_revives(taps: Kernel) -> Kernel:
+    """A ReLU whose gradient also reaches a negative tap, if it would raise that tap."""
+    return jnp.maximum(taps, 0)
+
+
+relu_that_revives.defvjp(
+    lambda taps: (jnp.maximum(taps, 0), taps), lambda taps, grad: (jnp.where((taps > 0) | (grad < 0), grad, 0),)
+)
