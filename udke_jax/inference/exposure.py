@@ -9,8 +9,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
+from udke_jax.inference.defects import take_out
 from udke_jax.inference.noise import estimate_noise
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ _BULK = (0.1, 0.8)  # Where the first window puts the bulk: sharpening overshoot
 _PEAKS = (0.03, 0.3)  # Where the others put theirs: a star is several times as high without its blur.
 _NOISE = 6.0  # In grey levels. An empty sky is stretched no further than this.
 _BRACKET = 16  # The ratio of the two widest windows.
-_DEFECT_SIZE = 16  # Pixels.
+_SPECK = 4  # Pixels.
 
 
 class Window(NamedTuple):
@@ -60,7 +60,8 @@ def expose(values: Values, visible: Mask | None, noise: float | None, bounded: b
         low, high = first, last
     slack = (high - low).max() / 2
     low, high = low - slack, high + slack
-    values, defects = _take_out_defects(values, (values < low) | (values > high))
+    # On a perfectly even ground, anything large and sharp is a drawing.
+    values, defects = take_out(values, (values < low) | (values > high), np.inf if slack else _SPECK)
     lowest, highest = values.min((0, 1)), values.max((0, 1))
     if not (full := float((highest - lowest).max())):
         flat = Window(lowest - (span := float(np.abs(lowest).max()) or 1.0) / 2, span)
@@ -70,8 +71,8 @@ def expose(values: Values, visible: Mask | None, noise: float | None, bounded: b
     bulk = _placing(low, float((high - low).max()) or full, _BULK, values.dtype)
     if noise is None:
         noise = estimate_noise(bulk.show(values), visible) / 255 * bulk.span
-    # A bulk that is only sky shows no blur.
-    empty = 255 * noise / _NOISE > bulk.span or not slack
+    # A bulk that is only sky, or that clips most of what is in the picture, does not show the blur.
+    empty = 255 * noise / _NOISE > bulk.span or full > 4 * bulk.span
     if 255 * noise / _NOISE > bulk.span:
         span = min(255 * noise / _NOISE, 100 * full)
         bulk = Window((low - _BULK[0] * span).astype(values.dtype), span)
@@ -103,37 +104,3 @@ def _is_photograph(values: Values, low: float, middle: float, high: float, bound
         return True
     strips = (255 * values[top : top + 256] for top in range(0, len(values), 256))
     return not 0 < highest < 1 / 256 and all(np.abs(strip - np.rint(strip)).max() < 1e-4 for strip in strips)
-
-
-def _take_out_defects(values: Values, beyond: Bool[np.ndarray, "h w c"]) -> tuple[Values, Values | None]:
-    """Hot and dead pixels and cosmic rays never went through the blur, so undoing it would make them ring.
-
-    Unlike a star, such a spot leaves the pixels around it as they are.
-    """
-    clean = None
-    for channel in range(values.shape[-1]):
-        labels, _ = ndimage.label(beyond[..., channel], np.ones((3, 3)))
-        sizes = np.bincount(labels.ravel())
-        for label, box in enumerate(ndimage.find_objects(labels), 1):
-            if sizes[label] > _DEFECT_SIZE:
-                continue
-            around = tuple(slice(max(side.start - 2, 0), side.stop + 2) for side in box)
-            patch, spot, ordinary = values[(*around, channel)], labels[around] == label, labels[around] == 0
-            near = ndimage.binary_dilation(spot)
-            ring, outside = patch[near & ordinary], patch[~near & ordinary]
-            if not (ring.size and outside.size):
-                continue
-            heights = np.abs(patch[spot] - (level := np.median(outside)))
-            rise = abs(ring.mean() - level) if ring.std() < abs(ring.mean() - level) else 0
-            if rise < 0.1 * np.median(heights) and not _has_smooth_peak(patch - level, spot):
-                clean = values.copy() if clean is None else clean
-                clean[(*around, channel)][spot] = np.median(ring)
-    return (values, None) if clean is None else (clean, values - clean)
-
-
-def _has_smooth_peak(heights: Float[np.ndarray, "h w"], spot: Mask) -> bool:
-    """Whether the spot's highest pixel has a lower but clearly raised neighbour on every side, as a star's does."""
-    heights = np.pad(np.abs(heights), 1, "reflect")
-    row, column = np.unravel_index(np.argmax(heights * np.pad(spot, 1)), heights.shape)
-    sides = heights[[row - 1, row + 1, row, row], [column, column, column - 1, column + 1]] / heights[row, column]
-    return bool(0.03 < sides.min() < 0.95)

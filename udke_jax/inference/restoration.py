@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     Kernel = Float[np.ndarray, "k k"]
 
 _FLUX_SCALE = 1.5  # In input pixels: brightness is held to the input's over any patch much wider than this.
-_FLUX_STEPS = 6
+_FLUX_STEPS = 2
 
 
 class Blur(NamedTuple):
@@ -130,11 +130,18 @@ def _keep_flux(out: Image, values: Image, kernel: Kernel, job: Job, limits: tupl
     fine = Grid(*(Axis(0.5 - (job.shift + 0.5) / scale, 1 / scale, n) for n in out.shape[:2]))
     left = regrid.rescale_kernel(kernel.astype(np.float64), 1 / scale) * job.strength
     left[len(left) // 2, len(left) // 2] += 1 - left.sum()
-    out = out.clip(*limits)
-    for _ in range(_FLUX_STEPS):
-        lacking = values - ndimage.correlate(regrid.resample(out, coarse), left[..., None], mode="reflect")
-        out += regrid.resample(ndimage.gaussian_filter(lacking, (_FLUX_SCALE, _FLUX_SCALE, 0)), fine)
-        if limits[0] <= out.min() and out.max() <= limits[1]:
-            break
-        out = out.clip(*limits)
-    return out
+
+    def smooth(low: Image) -> Image:
+        return ndimage.gaussian_filter(low, (_FLUX_SCALE, _FLUX_SCALE, 0))
+
+    def observed(image: Image) -> Image:
+        return ndimage.correlate(regrid.resample(image, coarse), left[..., None])
+
+    out += regrid.resample(smooth(values - observed(out)), fine)
+    if limits[0] == 0 and out.min() < 0:
+        # Cutting off the dark rings adds flux. Richardson and Lucy's step takes it back, and stays above zero.
+        for _ in range(_FLUX_STEPS):
+            wanted, found = smooth(values), smooth(observed(out.clip(0, out=out)).clip(0))
+            ratio = np.divide(wanted, found, out=np.ones_like(found), where=found > 1e-6 * np.abs(wanted))
+            out *= regrid.resample(ndimage.convolve(smooth(ratio.clip(0, 4)), left[..., None]), fine)
+    return out.clip(*limits, out=out)
