@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import struct
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageCms, ImageOps
 
 from udke_jax import upscale
+from udke_jax.cli.main import main
 from udke_jax.data.pool import resize_support
 from udke_jax.io import images
 from udke_jax.io.pixels import to_float
@@ -130,7 +132,7 @@ def test_bad_files_are_named_and_the_rest_done(udke, picture, tmp_path, kind):
     picture.save("in/cut.png", kind)
     os.truncate("in/cut.png", (tmp_path / "in/cut.png").stat().st_size * 3 // 4)
     (tmp_path / "in/notes.txt").write_text("hello")
-    status, _, err = udke("upscale", "in", "absent.png", "-o", "out")
+    status, _, err = udke("upscale", "in", "in/notes.txt", "absent.png", "-o", "out")
     assert (status, "cut.png: damaged" in err, "notes.txt: not a" in err, "absent.png: no such" in err) == (
         1,
         True,
@@ -143,7 +145,11 @@ def test_bad_files_are_named_and_the_rest_done(udke, picture, tmp_path, kind):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (("--scale", 7), "unsupported scale 7"),
+        (("--scale", 8.5), "unsupported scale 8.5"),
+        (("--width", 10), "give a width from 40 to 320"),
+        (("--region", "30,0,11,5"), "outside the picture"),
+        (("-o", "out.heic"), "cannot write this format"),
+        (("-o", "-", "--compare"), "give it a name"),
         (("--noise", "nan"), "noise is nan"),
         (("--model", "in.png"), "not a model file"),
         (("--kernel", "absent.npy"), "absent.npy"),
@@ -199,6 +205,40 @@ def test_two_inputs_never_land_on_one_name(udke, picture, tmp_path):
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["a.jpg.png", "x_a.png", "y_a.png"]
 
 
+def test_a_folder_passes_over_what_is_no_picture_and_writes_new_formats_losslessly(udke, picture, tmp_path):
+    (tmp_path / "in").mkdir()
+    for name in ("Thumbs.db", "desktop.ini", "a.xmp"):
+        (tmp_path / "in" / name).write_text("not a picture")
+    (tmp_path / "in/loop").symlink_to("loop")
+    picture.save("in/a.avif", quality=95)
+    picture.save("in/b.gif")
+    tifffile.imwrite("in/c.gtiff", np.asarray(picture, np.float32) / 255, photometric="rgb")
+    status, out, _ = udke("upscale", "in", "-o", "out", "--json")
+    assert (status, [json.loads(line)["output"][4:] for line in out.splitlines()]) == (0, ["a.png", "b.png", "c.tif"])
+    assert (near("out/a.png", picture), near("out/b.png", picture)) == (True, True)
+
+
+def test_a_loss_is_named_in_a_warning_and_in_json(udke, picture):
+    tifffile.imwrite("map.tif", np.asarray(picture), resolution=(300, 150), extratags=[(33550, "d", 3, (10, 10, 0))])
+    status, out, err = udke("upscale", "map.tif", "-o", "out.png", "--json", "--width", 60, "--compare")
+    record = json.loads(out)
+    assert (status, record["scale"], record["width"], record["height"]) == (0, 1.5, 60, 72)
+    assert ("georeferencing" in record["notes"][0], err) == (True, f"warning: map.tif: {record['notes'][0]}\n")
+    assert Image.open("out.png").info["dpi"] == pytest.approx((450, 225), abs=0.1)
+
+
+@pytest.mark.parametrize(("flags", "kind"), [((), "JPEG"), (("--format", "tif"), "TIFF")])
+def test_a_pipe_gets_the_very_file_and_nothing_else(picture, tmp_path, monkeypatch, capsysbinary, flags, kind):
+    picture.save("in.jpg")
+    assert main(["upscale", "in.jpg", "-o", "out", *flags]) == 0
+    capsysbinary.readouterr()
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO((tmp_path / "in.jpg").read_bytes())))
+    assert main(["upscale", "-", "-o", "-", "--json", *flags]) == 0
+    out, err = capsysbinary.readouterr()
+    assert (out, Image.open(io.BytesIO(out)).format) == (next((tmp_path / "out").iterdir()).read_bytes(), kind)
+    assert [json.loads(err)[key] for key in ("input", "output", "status")] == ["-", "-", "done"]
+
+
 def test_the_saved_kernel_can_be_given_back(udke, picture):
     picture.save("in.png")
     status, out, _ = udke(
@@ -208,7 +248,8 @@ def test_the_saved_kernel_can_be_given_back(udke, picture):
     assert (status, record["noise"], record["noise_estimated"]) == (0, 2, False)
     assert_array_equal(np.load("k.npy"), np.float32(record["kernel"]))
     assert Image.open("a.png.compare.png").width > 1000
-    for name in ("k.npy", "k.png"):
+    np.savetxt("k.csv", record["kernel"], delimiter=",")
+    for name in ("k.npy", "k.png", "k.csv"):
         used = np.array(
             json.loads(udke("upscale", "in.png", "-o", f"{name}.png", "--kernel", name, "--json")[1])["kernel"]
         )

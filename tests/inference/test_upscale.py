@@ -6,6 +6,7 @@ import pytest
 import reference
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
+from scipy import ndimage
 
 from udke_jax import upscale
 from udke_jax.inference import engine, flips, memory
@@ -68,6 +69,40 @@ def test_the_default_grid_is_pillows_and_alpha_shares_it(photo, scale):
     assert_allclose(
         displacement(upscale(low, scale, align="corner").image, result[..., :3]), -(scale - 1) / 2, atol=0.15
     )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("size", "factor"), [({"scale": 1}, 1), ({"width": 138}, 1.5), ({"scale": 2.5}, 2.5), ({"height": 552}, 6)]
+)
+def test_any_factor_beats_bicubic_on_its_grid_and_gives_a_kernel_in_output_pixels(photo, size, factor):
+    truth = pillow(photo, 92 * factor / 512)
+    centres = (np.indices((92, 92)) + 0.5) * factor - 0.5
+    planes = (ndimage.gaussian_filter(plane / 255, 0.9 * factor) for plane in np.moveaxis(truth, -1, 0))
+    low = np.uint8(np.rint(255 * np.dstack([ndimage.map_coordinates(p, centres, order=1) for p in planes])))
+    bicubic, result = pillow(low, factor) / 255, upscale(low, **size, passes=1)
+    known = upscale(low, **size, kernel=(kernel := reference.gaussian(int(3 * factor) * 2 + 1, 0.9 * factor)), passes=1)
+    for image in (result.image, known.image):
+        assert reference.psnr(image, truth / 255) > reference.psnr(bicubic, truth / 255) + 1.5
+        assert np.abs(displacement(image, bicubic)).max() < 0.06 * factor
+    offsets = np.arange(len(result.kernel)) - len(result.kernel) // 2
+    assert np.sqrt(result.kernel.sum(0) @ offsets**2) == pytest.approx(0.9 * factor, rel=0.15)
+    assert_allclose(known.kernel, kernel, atol=1e-6)
+
+
+def test_the_corner_grid_holds_between_whole_factors(small):
+    corner, centre = (upscale(small, 1.5, align=align).image for align in ("corner", "center"))
+    assert_allclose(displacement(corner, centre), -0.25, atol=0.05)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("scale", [2, 1.5])
+def test_a_region_is_that_part_of_the_whole(photo, scale):
+    low = observed(photo[:256, 100:356], noise=2)
+    low = np.dstack([low, low[..., 0].clip(1)])
+    whole, part = upscale(low, scale), upscale(low, scale, region=(74, 0, 30, 20))
+    assert (part.noise, part.kernel.tolist()) == (whole.noise, whole.kernel.tolist())
+    assert_allclose(part.image, whole.image[: int(20 * scale), int(74 * scale) : int(104 * scale)], atol=0.5 / 255)
 
 
 def test_a_known_off_centre_kernel_is_honoured_on_the_corner_grid_and_centred_on_the_other(photo):
@@ -181,7 +216,14 @@ def test_noise_beyond_the_training_range_warns(small):
         (np.zeros((0, 8)), {}, "non-empty"),
         (np.zeros((8, 8), int), {}, "white level"),
         ("photo.png", {}, "read the file"),
-        (np.zeros((8, 8)), {"scale": 5}, "unsupported scale 5"),
+        (np.zeros((8, 8)), {"scale": 9}, "unsupported scale 9"),
+        (np.zeros((8, 8)), {"scale": 0.5}, "unsupported scale 0.5"),
+        (np.zeros((8, 8)), {"scale": np.nan}, "unsupported scale nan"),
+        (np.zeros((8, 8)), {"scale": True}, "unsupported scale True"),
+        (np.zeros((8, 8)), {"scale": 2, "width": 16}, "only one of"),
+        (np.zeros((8, 8)), {"height": 7}, "give a height from 8 to 64"),
+        (np.zeros((8, 8)), {"region": (4, 0, 5, 8)}, "outside the picture, which is 8x8"),
+        (np.zeros((8, 8)), {"region": (0, 0, 0, 8)}, "X, Y, W, H"),
         (np.zeros((8, 8)), {"noise": np.nan}, "noise is nan"),
         (np.zeros((8, 8)), {"align": "left"}, "align"),
         (np.zeros((8, 8)), {"strength": 2}, "strength"),

@@ -71,7 +71,7 @@ def fit(picture: Picture, kind: formats.Format) -> Picture:
             notes.append(f"{kind.name} cannot hold {label}, so the colours will look different; PNG would keep it")
     if metadata.profile and not kind.profile:
         notes.append(f"{kind.name} cannot hold the ICC profile or any colour label; left out")
-    fitted.pixels = np.ascontiguousarray(fitted.pixels)
+    fitted.pixels = fitted.pixels.ravel().reshape(fitted.pixels.shape)  # With the strides that encoders expect.
     return fitted
 
 

@@ -53,7 +53,7 @@ def recognise(start: bytes) -> Format | None:
         return TIFF
     if start[:4] == b"RIFF" and start[8:12] == b"WEBP":
         return WEBP
-    if start.startswith(b"BM") and start[15:18] == b"\0\0\0":  # Two letters alone would claim some text files.
+    if start.startswith(b"BM") and not any(start[15:18]):  # Two letters alone would claim some text files.
         return BMP
     if start[:6] in (b"GIF87a", b"GIF89a"):
         return GIF

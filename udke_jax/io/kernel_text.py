@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc", ".prn")
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # A thousand and more, or a little over one?
+_SPREADSHEET_ERROR = re.compile(r"(?:^|[,;\s])(#(?:[¡A-ZÜ/0]+[!?]|N/[AD]|NV))(?=$|[,;\s])")
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\ufeff": "", "\x1a": "", "[": "", "]": ""})
 
 
@@ -34,18 +35,21 @@ class Row(NamedTuple):
 
 def parse(content: bytes) -> list[Float[np.ndarray, "rows columns"]]:
     """One kernel, or several square ones with empty rows between them."""
-    lines = [line.partition("#")[0] if " #" in line else line for line in _decode(content).splitlines()]
-    lines = ["" if line.lstrip().startswith(("#", "%")) else line for line in lines]
+    lines = _decode(content).splitlines()
+    for number, line in enumerate(lines, 1):
+        if error := _SPREADSHEET_ERROR.search(line):  # It would pass for a comment.
+            raise ValueError(f"line {number} has {error[1]} in place of a number")
+    lines = ["" if line.lstrip().startswith(("#", "%")) else line.partition(" #")[0] for line in lines]
     # The separator that finds the most numbers in whole rows of them. Commas come last: they may be decimal.
     readings = {mark: _split(lines, mark) for mark in ";\t| ,"}
     mark = max(readings, key=lambda mark: sum(_is_data(row) for row in readings[mark]))
     rows = _without_margins(readings[mark])
     if not (data := [index for index, row in enumerate(rows) if _is_data(row)]):
-        raise NoTableError("it holds no table of numbers")
+        raise NoTableError("it holds no table of plain numbers, without units or thousands marks")
     # A broken first or last row must not pass for a heading.
     width = max(len(rows[index].cells) for index in data)
     data += [i for i, row in enumerate(rows) if row.numbers >= max(2, width / 2) and len(row.cells) >= width]
-    rows = _without_margins(_without_labels(_without_margins(rows[min(data) : max(data) + 1])))
+    rows = _without_margins(_without_labels(_without_remarks(_without_margins(rows[min(data) : max(data) + 1]))))
     _check_spelling(rows, mark)
     matrix = _without_numbering(np.array([_values(row, width=len(rows[0].cells)) for row in rows]))
     gaps = groupby(enumerate(rows), lambda entry: entry[1].line - entry[0])
@@ -88,9 +92,9 @@ def _split(lines: list[str], mark: str) -> list[Row]:
 
 
 def _is_data(row: Row) -> bool:
-    """Two numbers or more, and nothing else but a label in front."""
+    """Two numbers or more, and nothing else but a label at one end."""
     filled = [cell for cell in row.cells if cell]
-    return row.numbers >= 2 and all(_NUMBER.fullmatch(cell) for cell in filled[1:])
+    return row.numbers >= 2 and any(all(map(_NUMBER.fullmatch, rest)) for rest in (filled[1:], filled[:-1]))
 
 
 def _without_margins(rows: list[Row]) -> list[Row]:
@@ -99,11 +103,20 @@ def _without_margins(rows: list[Row]) -> list[Row]:
     return [Row(line, [cells[i] for i in used if i < len(cells)]) for line, cells in rows if any(cells)]
 
 
+def _without_remarks(rows: list[Row]) -> list[Row]:
+    """Without rows such as "size 3 3" or "total 1 1" around a square of numbers, which cannot be part of it."""
+    side = max(row.numbers for row in rows)
+    full = [index for index, row in enumerate(rows) if row.numbers == side == sum(map(bool, row.cells))]
+    square = len(full) == side > 2 and full[-1] - full[0] == side - 1
+    return _without_margins(rows[full[0] : full[-1] + 1]) if square else rows
+
+
 def _without_labels(rows: list[Row]) -> list[Row]:
     """Without a row and a column that name the others."""
     first, rest = rows[0], rows[1:]
-    if rest and not any(_NUMBER.fullmatch(row.cells[0]) for row in rows):
-        return [Row(line, cells[1:]) for line, cells in rows]
+    for end, others in ((0, slice(1, None)), (-1, slice(-1))):
+        if rest and not any(_NUMBER.fullmatch(row.cells[end]) for row in rows):
+            return [Row(line, cells[others]) for line, cells in rows]
     # The corner above a column of numbers is empty, a word, or left out.
     if len(rest) > 1 and (not _NUMBER.fullmatch(first.cells[0]) or len(first.cells) == len(rest[0].cells) - 1):
         heading, side = first.cells[1 - len(rest[0].cells) :], [row.cells[0] for row in rest]
@@ -113,7 +126,7 @@ def _without_labels(rows: list[Row]) -> list[Row]:
 
 
 def _evenly_spaced(cells: list[str]) -> bool:
-    if len(cells) < 2 or not all(map(_NUMBER.fullmatch, cells)):
+    if len(cells) < 3 or not all(map(_NUMBER.fullmatch, cells)):
         return False
     steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
     return bool(steps[0] and np.allclose(steps, steps[0]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import logging
+import struct
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 XMP, IPTC = 700, 33723
 _RAW_TAGS = (50706, 33422)  # DNG's version, and the pattern of a colour filter array.
+_NEEDED = {258, 273, 279, 320, 324, 325, 338, 339, 347}  # The tags that say where the samples are, and what.
 _PLAIN = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
 _CONVERTED = (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.YCBCR, PHOTOMETRIC.CIELAB, PHOTOMETRIC.LOGLUV)
 
@@ -43,18 +45,29 @@ def read(file: BinaryIO, admit: Admit) -> Picture:
         frames = [page for page in pages if not page.keyframe.subfiletype & 0b101] or [first]
         page = frames[0]
         admit(page.imagelength, page.imagewidth, page.samplesperpixel * page.imagedepth)
-        _check_complete(tiff, page)
+        _check_complete(tiff, page, unreadable := _unreadable_tags(file, tiff, page))
         picture = _decode(file, page, admit)
         _read_tags(file, tiff, page, picture)
+        if unreadable:
+            picture.notes.append(f"the TIFF tags {', '.join(map(str, sorted(unreadable)))} cannot be read; left out")
         picture.note_frames(max(len(frames) * page.imagedepth, (tiff.imagej_metadata or {}).get("images", 1)))
         if any(page.keyframe.subfiletype & 0b100 for page in pages):
             picture.notes.append("the file's separate transparency (nodata) mask is left out")
         return picture
 
 
-def _check_complete(tiff: tifffile.TiffFile, page: Any) -> None:
+def _unreadable_tags(file: BinaryIO, tiff: tifffile.TiffFile, page: Any) -> set[int]:
+    """tifffile passes over a tag whose value lies beyond the end of the file, and goes on with a default."""
+    sizes = tiff.tiff
+    file.seek(page.offset)
+    (count,) = struct.unpack(sizes.tagnoformat, file.read(sizes.tagnosize))
+    codes = {struct.unpack_from(sizes.byteorder + "H", file.read(sizes.tagsize))[0] for _ in range(count)}
+    return {code for code in codes if code and code not in page.tags}
+
+
+def _check_complete(tiff: tifffile.TiffFile, page: Any, unreadable: set[int]) -> None:
     """tifffile would fill in what is missing with zeros."""
-    if not page.imagelength * page.imagewidth or not (273 in page.tags or 324 in page.tags or 513 in page.tags):
+    if unreadable & _NEEDED or not page.imagelength * page.imagewidth or not page.dataoffsets:
         raise ValueError("its directory is incomplete")
     ends = [offset + count for offset, count in zip(page.dataoffsets, page.databytecounts, strict=True)]
     if max(ends) > tiff.filehandle.size:

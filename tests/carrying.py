@@ -1,0 +1,46 @@
+"""Taking a file through reading, the metadata's rules and writing, with repeated pixels in place of a model."""
+
+import io
+
+import numpy as np
+import tifffile
+from PIL import Image
+
+from udke_jax.inference import regrid
+from udke_jax.inference.framing import Framing
+from udke_jax.io import formats, images
+from udke_jax.io.metadata.carry import carry
+from udke_jax.io.picture import Picture
+
+RGB = np.uint8(np.indices((24, 32, 3)).transpose(1, 2, 3, 0) @ (3, 4, 25))
+
+
+def saved(kind, pixels=RGB, mode=None, **options):
+    buffer, image = io.BytesIO(), Image.fromarray(pixels)
+    (image.convert(mode) if mode else image).save(buffer, kind, **options)
+    return buffer.getvalue()
+
+
+def tiff(pixels=RGB, **options):
+    buffer = io.BytesIO()
+    tifffile.imwrite(buffer, pixels, **options)
+    return buffer.getvalue()
+
+
+def decoded(content):
+    return images.decode(io.BytesIO(content), "in")
+
+
+def carried(content, suffix, keep="safe", **framing):
+    """The output as an open file, and its warnings in one string."""
+    picture = decoded(content)
+    grid = Framing(**framing).grid(*picture.pixels.shape[:2])
+    metadata = carry(picture.metadata, grid, keep, picture.notes)
+    enlarged = Picture(regrid.nearest(picture.pixels, grid), picture.layout, metadata)
+    output, lost = images.encode_picture(enlarged, formats.BY_SUFFIX[f".{suffix}"])
+    return io.BytesIO(output), "\n".join(picture.notes + lost)
+
+
+def first_page(file):
+    file.seek(0)
+    return tifffile.TiffFile(file).pages.first

@@ -1,0 +1,107 @@
+import io
+
+import imagecodecs
+import numpy as np
+import pillow_heif
+import pylibjxl
+import pytest
+from carrying import RGB, carried, decoded, saved, tiff
+from numpy.testing import assert_allclose
+from PIL import Image, ImageOps
+
+from udke_jax.io import images
+from udke_jax.io.picture import TooLargeError
+from udke_jax.io.pixels import to_float
+
+pillow_heif.register_heif_opener()
+NOISY = RGB + np.random.default_rng(0).integers(0, 30, RGB.shape, np.uint8)
+FILES = {
+    **{
+        kind: lambda kind=kind: saved(kind, NOISY)
+        for kind in ("PNG", "JPEG", "TIFF", "WEBP", "BMP", "GIF", "AVIF", "HEIF")
+    },
+    "JPEG XL": lambda: imagecodecs.jpegxl_encode(NOISY, lossless=True),
+    "JPEG XL in boxes": lambda: imagecodecs.jpegxl_encode(NOISY, 90, usecontainer=True),
+    "TIFF with its directory last": lambda: saved("TIFF", NOISY, compression="tiff_lzw"),
+    "ZSTD TIFF": lambda: tiff(NOISY, compression="zstd", tile=(16, 16)),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_each_format_is_read(name):
+    picture = decoded(FILES[name]())
+    assert (picture.pixels.shape, picture.notes) == (NOISY.shape, [])
+    assert np.abs(picture.pixels - NOISY.astype(int)).mean() < 9
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_file_cut_anywhere_is_called_truncated_unless_its_pixels_are_whole(name):
+    content = FILES[name]()
+    whole = decoded(content).pixels
+    for length in [*range(1, 200, 7), *range(200, len(content), len(content) // 40), len(content) - 5]:
+        try:
+            pixels, message = decoded(content[:length]).pixels, "truncated"
+        except ValueError as error:
+            pixels, message = whole, str(error)
+        assert ("truncated" in message or length < 12, np.array_equal(pixels, whole)) == (True, True), (length, message)
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_the_size_limit_is_kept_from_the_header(name, monkeypatch):
+    monkeypatch.setattr(images, "MAX_PIXELS", 700)
+    content = FILES[name]()
+    with pytest.raises(TooLargeError, match="in: 32x24 is past the limit"):  # Decoding would find the end spoilt.
+        decoded(content if "last" in name or name == "WEBP" else content[:-20] + bytes(20))
+
+
+def deep_heic(pixels):
+    buffer = io.BytesIO()
+    pillow_heif.from_bytes("RGBA;16", pixels.shape[1::-1], (pixels << 6).tobytes()).save(buffer, quality=-1, chroma=444)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    "encode",
+    [
+        deep_heic,
+        lambda pixels: imagecodecs.avif_encode(pixels, 100, bitspersample=10, speed=10),
+        lambda pixels: imagecodecs.jpegxl_encode(pixels, lossless=True, bitspersample=10),
+    ],
+)
+def test_ten_bits_fill_sixteen_and_opaque_stays_opaque(encode):
+    pixels = np.dstack([RGB.astype("u2") * 4 + 1, np.tile(np.uint16([1023] * 16 + [400] * 16), (24, 1))])
+    found = decoded(encode(pixels)).pixels
+    assert (found.dtype, found[0, 0, 3]) == (np.uint16, 65535)
+    assert_allclose(to_float(found), pixels / 1023, atol=2.5 / 1023)
+
+
+@pytest.mark.parametrize("orientation", [2, 3, 5, 6, 8])
+@pytest.mark.parametrize("kind", ["AVIF", "HEIF", "JXL"])
+def test_the_new_formats_are_turned_once(kind, orientation):
+    image = Image.fromarray(RGB)
+    image.getexif().update({274: orientation, 271: "Maker"})
+    content = saved(kind.replace("JXL", "JPEG"), exif=image.getexif().tobytes(), quality=95)
+    result = Image.open(carried(pylibjxl.jpeg_to_jxl(content) if kind == "JXL" else content, "png", scale=1)[0])
+    assert dict(result.getexif()) == {271: "Maker"}
+    assert_allclose(result, ImageOps.exif_transpose(image), atol=8)
+
+
+@pytest.mark.parametrize("kind", ["GIF", "AVIF", "HEIF", "JXL"])
+def test_an_animation_gives_its_first_frame_and_says_so(kind):
+    if kind == "JXL":
+        content = imagecodecs.jpegxl_encode(np.stack([RGB, 255 - RGB]))
+    else:
+        content = saved(kind, save_all=True, append_images=[Image.fromarray(255 - RGB)])
+    picture = decoded(content)
+    assert ["frames" in note for note in picture.notes] == [True]
+    assert np.abs(picture.pixels[..., :3] - RGB.astype(int)).mean() < 4
+
+
+def test_a_gifs_transparency_is_alpha():
+    pixels = np.dstack([RGB, np.where(RGB[..., 0] > 90, 255, 0).astype("u1")])
+    assert np.array_equal(decoded(saved("GIF", pixels)).pixels[..., 3], pixels[..., 3])
+
+
+def test_a_jpeg_of_a_rare_kind_is_not_called_damaged():
+    with pytest.raises(ValueError, match=r"^in: this kind of JPEG is not read.*convert it"):
+        decoded(imagecodecs.jpeg8_encode(RGB.astype("u2") * 16, bitspersample=12))
