@@ -71,6 +71,15 @@ def test_stars_get_sharper_and_keep_their_flux(dtype, sky, noise, top, known):
         assert after.max() > 1.5 * before.max()
 
 
+@pytest.mark.parametrize("scale", [1, 1.5])
+def test_stars_keep_their_flux_between_the_models_factors(scale):
+    truth = np.zeros((2 * SIDE, 2 * SIDE))
+    truth[13::23, 13::21] = 5e4
+    low = np.float32(observed(truth, 0))
+    high = restored(low, scale=scale, kernel=reference.gaussian(9, 0.8 * scale))
+    assert (high.min(), high.mean()) == (0, pytest.approx(low.mean(), rel=0.01))
+
+
 def test_stars_in_a_float_file_may_pass_1():
     truth = np.zeros((2 * SIDE, 2 * SIDE))
     truth[8::16, 8::16] = 1

@@ -1,4 +1,5 @@
 import io
+import struct
 
 import imagecodecs
 import numpy as np
@@ -95,6 +96,18 @@ def test_an_animation_gives_its_first_frame_and_says_so(kind):
     picture = decoded(content)
     assert ["frames" in note for note in picture.notes] == [True]
     assert np.abs(picture.pixels[..., :3] - RGB.astype(int)).mean() < 4
+
+
+@pytest.mark.parametrize("kind", ["AVIF", "HEIF"])
+def test_grey_stays_grey(kind):
+    assert_allclose(decoded(saved(kind, RGB[..., 0], quality=95)).pixels, RGB[..., :1], atol=3, strict=True)
+
+
+def test_a_bmps_embedded_profile_is_kept():
+    header = struct.pack("<IiiHHI", 124, 1, 1, 1, 24, 0).ljust(56, b"\0") + b"DEBM"
+    header = header.ljust(112, b"\0") + struct.pack("<III", 128, 7, 0)
+    picture = decoded(b"BM" + struct.pack("<III", 149, 0, 138) + header + b"\3\2\1\0profile")
+    assert (picture.pixels.tolist(), picture.metadata.profile) == ([[[1, 2, 3]]], b"profile")
 
 
 def test_a_gifs_transparency_is_alpha():

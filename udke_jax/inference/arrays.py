@@ -63,4 +63,4 @@ def fill_unknown(
         return (colour, None) if alpha is None else (fill_hidden(colour, alpha > 0), alpha > 0)
     known = ~missing if alpha is None else ~missing & (alpha[..., None] > 0)
     planes = [fill_hidden(colour[..., c, None], known[..., c]) for c in range(colour.shape[-1])]
-    return np.concatenate(planes, -1), known.all(-1)
+    return np.concatenate(planes, -1), np.all(known, axis=-1)

@@ -53,7 +53,8 @@ def restore(
         blur = restoration.given_blur(job, regrid.rescale_kernel(given, scale / factor), centred)
 
     groups = [slice(0, layout.colours), *(slice(band, band + 1) for band in layout.bands(count))]
-    pieces, levels = {}, []
+    pieces: dict[int, np.ndarray] = {}
+    levels = []
     for group in groups:
         alpha = None if layout.alpha is None else values[..., layout.alpha]
         filled, visible = arrays.fill_unknown(
@@ -61,7 +62,8 @@ def restore(
         )
         noise = None if options.noise is None else options.noise / 255 * units.white
         exposed = exposure.expose(filled, visible, noise, bounded=units.limits == (0, 1))
-        if exposed.windows[0] is not exposure.WHOLE and not pieces:  # Merging windows takes several copies.
+        measured = exposed.windows[0] is not exposure.WHOLE
+        if measured and not pieces:  # Merging windows takes several copies.
             admit(height, width, count, options, output_bytes=6 * values.itemsize)
         report = progress and (lambda share: progress(share / len(groups)))
         out, blur = restoration.restore(job, exposed, blur, centred, units.limits, report)
@@ -70,9 +72,11 @@ def restore(
             out = out[y - top * scale :, x - left * scale :][:h, :w]
         else:
             out = regrid.resample(out, regrid.within(grid, top, left, scale), regrid.lanczos)
+            if measured and units.limits[0] == 0:
+                out = restoration.without_negatives(out, factor)
         if exposed.defects is not None:
             out += regrid.by_area(exposed.defects[context], regrid.within(grid, top, left))
-        limits = (0, 1) if exposed.windows[0] is exposure.WHOLE else units.limits
+        limits = units.limits if measured else (0, 1)
         pieces[group.start] = out.clip(*limits, out=out)
         levels.append(255 * exposed.noise / units.white if options.noise is None else float(options.noise))
     if layout.alpha is not None:

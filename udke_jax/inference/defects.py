@@ -22,11 +22,11 @@ def take_out(values: Values, outliers: Bool[np.ndarray, "h w c"], largest: float
         labels, _ = ndimage.label(outliers[..., channel], np.ones((3, 3)))
         for label, box in enumerate(ndimage.find_objects(labels), 1):
             around = tuple(slice(max(side.start - 2, 0), side.stop + 2) for side in box)
-            patch, spot, ordinary = values[(*around, channel)], labels[around] == label, labels[around] == 0
+            patch, spot, ordinary = values[..., channel][around], labels[around] == label, labels[around] == 0
             if spot.sum() <= largest and _is_defect(patch, spot, ordinary):
                 clean = values.copy() if clean is None else clean
                 filled = ndimage.uniform_filter(fill_hidden(patch[..., None], ordinary)[..., 0], 3)
-                clean[(*around, channel)][spot] = filled[spot]
+                clean[..., channel][around][spot] = filled[spot]
     return (values, None) if clean is None else (clean, values - clean)
 
 

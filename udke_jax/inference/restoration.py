@@ -123,6 +123,16 @@ def _clipped(values: Image, shown: Image, window: Window, limits: tuple[float, f
     return ((bright & (window.low + window.span < limits[1])) | (dark & (window.low > limits[0]))).any(-1)
 
 
+def without_negatives(image: Image, factor: float) -> Image:
+    """Cut off the dark rings that resampling leaves around a star, and take the flux that this adds from the star."""
+    if image.min() >= 0:
+        return image
+    width, clipped = (_FLUX_SCALE * factor, _FLUX_SCALE * factor, 0), image.clip(0)
+    wanted, found = ndimage.gaussian_filter(image, width), ndimage.gaussian_filter(clipped, width)
+    ratio = np.divide(wanted, found, out=np.ones_like(found), where=found > 0)
+    return clipped * ndimage.gaussian_filter(ratio.clip(0, 1), width)
+
+
 def _keep_flux(out: Image, values: Image, kernel: Kernel, job: Job, limits: tuple[float, float]) -> Image:
     """A model takes faint sources for noise and clips rings. This gives back what the result, blurred again, lacks."""
     scale = job.model.config.scale

@@ -63,8 +63,9 @@ def upscale(
     """
     options = Options(Framing(scale, width, height, region, align), noise, kernel, strength, model, tile, passes)
     array = arrays.check_layout(image)
-    channels.admit(*array.shape, options)
-    layout = Layout.usual(array.shape[-1])
+    rows, columns, count = array.shape
+    channels.admit(rows, columns, count, options)
+    layout = Layout.usual(count)
     values = arrays.as_floats(array)
     result, notes = channels.restore(values, layout, options, channels.Units(), progress=progress)
     for note in notes:

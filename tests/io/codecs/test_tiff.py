@@ -6,6 +6,7 @@ import tifffile
 from carrying import RGB, carried, decoded, first_page, saved, tiff
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageOps
+from skimage import color
 
 from udke_jax.io import images
 from udke_jax.io.picture import Layout
@@ -65,6 +66,14 @@ def test_cmyk_is_converted_whatever_its_compression():
     plain, packed = (decoded(tiff(inks, photometric="separated", compression=name)) for name in (None, "zstd"))
     assert_array_equal(plain.pixels, packed.pixels)
     assert (packed.notes, np.corrcoef(plain.pixels[..., 1].ravel(), GREY.ravel())[0, 1] < -0.9) == (plain.notes, True)
+
+
+@pytest.mark.parametrize(("photometric", "zero"), [("cielab", 0), ("icclab", 128)])
+def test_8_bit_lab_is_converted(photometric, zero):
+    lab = np.rint(color.rgb2lab(RGB) * (2.55, 1, 1) + (0, zero, zero)).astype(int).astype("u1")
+    picture = decoded(tiff(lab, photometric=photometric))
+    assert (picture.pixels.dtype, "to sRGB" in picture.notes[0]) == (np.uint8, True)
+    assert np.abs(picture.pixels - RGB.astype(int)).mean() < 1
 
 
 def test_zero_stays_white():

@@ -4,6 +4,7 @@ import struct
 import imagecodecs
 import numpy as np
 import pillow_heif
+import pylibjxl
 import pytest
 from carrying import RGB, carried, saved
 from numpy.testing import assert_allclose
@@ -59,6 +60,17 @@ def test_every_label_becomes_a_profile_that_shows_the_same_colour(source, light,
 def test_jpeg_xls_own_label_becomes_a_profile():
     linear = imagecodecs.jpegxl_encode(np.float32(FLAT / 255))  # The encoder labels floats as linear light.
     assert_allclose(as_srgb(carried(linear, "jpg")[0]), 255 * (1.055 * (COLOUR / 255) ** (1 / 2.4) - 0.055), atol=2.5)
+
+
+def test_a_lossy_jpeg_xl_comes_back_in_its_own_profile():
+    # A curve that JPEG XL has no number for, so that the profile is stored whole.
+    curve = np.uint16(65535 * np.linspace(0, 1, 64) ** np.linspace(1.5, 2.5, 64))
+    points = {"whitepoint": (0.3127, 0.329, 1), "primaries": (0.68, 0.32, 1, 0.21, 0.71, 1, 0.15, 0.06, 1)}
+    profile = imagecodecs.cms_profile("rgb", **points, transferfunction=curve)
+    pixels = np.full((32, 32, 3), (20, 220, 30), np.uint8)  # Far outside sRGB.
+    image = Image.open(carried(pylibjxl.encode(pixels, distance=0.5, icc=profile), "png", scale=1)[0])
+    assert image.info["icc_profile"] == profile
+    assert_allclose(image, pixels, atol=4)
 
 
 def test_a_grey_picture_gets_a_grey_profile():

@@ -24,6 +24,7 @@ def read(file: BinaryIO, admit: Admit) -> Picture:
         admit(image.size[1], image.size[0], len(image.mode.partition(";")[0]))
         if formats.recognise(content[: formats.HEADER]) is formats.AVIF:
             pixels = vips.load("heifload", content, admit, unlimited=True)[0].pixels
+            pixels = pixels[..., :1] if pixels.shape[-1] == 3 and image.mode[0] in "LI" else pixels  # Grey came as RGB.
             pixels = pixels >> (8 * pixels.itemsize - image.info["bit_depth"])
         else:
             pixels = np.atleast_3d(np.array(image))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
-from importlib import import_module
 from typing import BinaryIO
 
 import imagecodecs
@@ -11,11 +9,12 @@ import numpy as np
 import pylibjxl
 from PIL.ExifTags import Base as Tag
 
-from udke_jax.io.codecs import jpeg
+from udke_jax.io.codecs import jpeg, libjxl
 from udke_jax.io.metadata import colour, exif
 from udke_jax.io.picture import Admit, Layout, Picture, fill_depth
+from udke_jax.io.pixels import from_float
 
-_COLOUR_EVENT, _OF_PIXELS = 0x100, 1  # libjxl's JXL_DEC_COLOR_ENCODING and JXL_COLOR_PROFILE_TARGET_DATA.
+_RELATIVE = imagecodecs.CMS.INTENT.RELATIVE_COLORIMETRIC
 
 
 def holds_floats(file: BinaryIO) -> bool:
@@ -43,34 +42,24 @@ def read(file: BinaryIO, admit: Admit) -> Picture:
         metadata.exif.directories.get(exif.MAIN, {}).pop(Tag.Orientation, None)
         if b"jhgm\0" in content:
             notes.append(jpeg.GAIN_MAP)
-    metadata.profile = _profile(content)
-    if metadata.profile is None:
-        notes.append("the JPEG XL colour label cannot be read on this system, so the colours are taken for sRGB")
-    elif (start := metadata.profile.find(b"cicp" + bytes(4), 132)) > 0:  # Viewers show HDR by this tag's numbers.
-        metadata.colour_chunks = colour.cicp_chunk(*metadata.profile[start + 8 : start + 10])
+    _label_colour(picture, content)
     if header["have_animation"]:
         notes.append("only the first of the animation's frames is used")
     return picture
 
 
-def _profile(content: bytes) -> bytes | None:
-    """The profile of the decoded pixels. Neither binding tells it, so this asks the libjxl that imagecodecs loads."""
-    try:
-        library = ctypes.CDLL(import_module("imagecodecs._jpegxl").__file__)
-        library.JxlDecoderCreate.restype = ctypes.c_void_p
-        if library.JxlDecoderVersion() < 9000:  # Before 0.9 the calls took other arguments.
-            return None
-    except (OSError, AttributeError):
-        return None
-    decoder, size = ctypes.c_void_p(library.JxlDecoderCreate(None)), ctypes.c_size_t()
-    try:
-        library.JxlDecoderSubscribeEvents(decoder, _COLOUR_EVENT)
-        library.JxlDecoderSetInput(decoder, content, ctypes.c_size_t(len(content)))
-        if library.JxlDecoderProcessInput(decoder) != _COLOUR_EVENT:
-            return None
-        if library.JxlDecoderGetICCProfileSize(decoder, _OF_PIXELS, ctypes.byref(size)):
-            return None
-        profile = ctypes.create_string_buffer(size.value)
-        return None if library.JxlDecoderGetColorAsICCProfile(decoder, _OF_PIXELS, profile, size) else profile.raw
-    finally:
-        library.JxlDecoderDestroy(decoder)
+def _label_colour(picture: Picture, content: bytes) -> None:
+    pixels, colours, metadata = picture.pixels, picture.layout.colours, picture.metadata
+    found = libjxl.colour(content, (len(pixels), pixels.shape[1], colours))
+    if found is None:
+        picture.notes.append("the JPEG XL colour label cannot be read on this system, so the colours may be wrong")
+        return
+    metadata.profile = found.decoded
+    space = "gray" if colours == 1 else "rgb"
+    if found.floats is not None and found.original[16:20].strip().lower() == space.encode():
+        # In linear sRGB, whole numbers would lose the shadows and the most saturated colours.
+        floats = found.floats[..., 0] if colours == 1 else found.floats
+        own = imagecodecs.cms_transform(floats, found.decoded, found.original, colorspace=space, intent=_RELATIVE)
+        pixels[..., :colours], metadata.profile = from_float(np.atleast_3d(own), pixels.dtype), found.original
+    if (start := metadata.profile.find(b"cicp" + bytes(4), 132)) > 0:  # Viewers show HDR by this tag's numbers.
+        metadata.colour_chunks = colour.cicp_chunk(*metadata.profile[start + 8 : start + 10])

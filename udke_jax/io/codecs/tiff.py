@@ -20,6 +20,7 @@ from udke_jax.io.metadata import captions, exif, geotiff, microscopy
 from udke_jax.io.metadata.record import Metadata
 from udke_jax.io.metadata.resolution import TIFF_UNITS, Resolution
 from udke_jax.io.picture import Admit, Layout, Picture, UnsupportedError, fill_depth, unpremultiply
+from udke_jax.io.pixels import from_float, to_float
 
 if TYPE_CHECKING:
     from jaxtyping import Shaped
@@ -28,7 +29,8 @@ XMP, IPTC = 700, 33723
 _RAW_TAGS = (50706, 33422)  # DNG's version, and the pattern of a colour filter array.
 _NEEDED = {258, 273, 279, 320, 324, 325, 338, 339, 347}  # The tags that say where the samples are, and what.
 _PLAIN = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
-_CONVERTED = (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.YCBCR, PHOTOMETRIC.CIELAB, PHOTOMETRIC.LOGLUV)
+_LAB = (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB)
+_CONVERTED = (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.YCBCR, PHOTOMETRIC.LOGLUV, *_LAB)
 
 logging.getLogger("tifffile").addHandler(logging.NullHandler())  # It logs the faults that are raised here.
 
@@ -119,21 +121,31 @@ def _samples(page: Any) -> Shaped[np.ndarray, "h w c"]:
 
 
 def _convert(file: BinaryIO, page: Any, admit: Admit, known: bool) -> Picture:
-    if known and page.photometric in (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.CIELAB) and page.compression != 7:
-        # libvips lacks several compressions, so it gets the samples uncompressed.
-        plain = io.BytesIO()
-        labels = {"photometric": page.photometric, "extrasamples": page.extrasamples, "iccprofile": page.iccprofile}
-        tifffile.imwrite(plain, _samples(page), planarconfig="contig", rowsperstrip=64, **labels)
+    narrow = False
+    if known and page.photometric in (PHOTOMETRIC.SEPARATED, *_LAB):
+        # libvips lacks several compressions, so it gets the samples uncompressed, and Lab in 16 bits.
+        samples, model, plain = _samples(page), page.photometric, io.BytesIO()
+        if narrow := model in _LAB and samples.itemsize == 1:
+            samples = samples.view(np.uint8) * np.array([257, 256, 256, *[257] * (samples.shape[-1] - 3)], np.uint16)
+        if model == PHOTOMETRIC.ICCLAB:
+            samples[..., 1:3] ^= 0x8000
+        labels = {"photometric": "cielab" if model in _LAB else model, "iccprofile": page.iccprofile}
+        tifffile.imwrite(
+            plain, samples, planarconfig="contig", rowsperstrip=64, extrasamples=page.extrasamples, **labels
+        )
         content = plain.getvalue()
     else:
         file.seek(0)
         content = file.read()
     try:
-        return vips.load("tiffload", content, admit, unlimited=True)[0]
+        picture = vips.load("tiffload", content, admit, unlimited=True)[0]
     except pyvips.Error as error:
         # The file is complete, so the fault is more likely ours than its own.
         name = " with ".join(str(getattr(code, "name", code)) for code in (page.photometric, page.compression))
         raise UnsupportedError(f"this kind of TIFF ({name}) cannot be decoded; save it as uncompressed RGB") from error
+    if narrow:
+        picture.pixels = from_float(to_float(picture.pixels), np.uint8)
+    return picture
 
 
 def _read_tags(file: BinaryIO, tiff: tifffile.TiffFile, page: Any, picture: Picture) -> None:

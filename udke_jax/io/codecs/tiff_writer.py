@@ -45,7 +45,7 @@ def encode(picture: Picture) -> bytes:
         compression="zlib",
         predictor=pixels.dtype.kind != "f" and pixels.itemsize <= 2,
         iccprofile=metadata.profile,
-        resolution=stored and [(n.numerator, n.denominator) for n in stored[:2]],
+        resolution=stored and (stored[0].as_integer_ratio(), stored[1].as_integer_ratio()),
         resolutionunit=stored and stored[2],
         description=microscopy.imagej_description(metadata.imagej) if metadata.imagej else description or None,
         software=software or False,

@@ -44,7 +44,8 @@ def decode(content: bytes) -> str:
 
 
 def parse_iptc(content: bytes | None, notes: list[str]) -> Records:
-    reader, records = IptcImageFile.__new__(IptcImageFile), {}  # Its constructor would insist on a picture.
+    records: Records = {}
+    reader = IptcImageFile.__new__(IptcImageFile)  # Its constructor would insist on a picture.
     reader.fp = stream = io.BytesIO(content or b"")
     try:
         while (field := reader.field())[0]:
@@ -82,7 +83,7 @@ def move_to_exif(exif: Exif, text: dict[str, str], iptc: Records, name: str, not
     """Put into EXIF what the format `name` has no other place for, and note what has no place there either."""
     entries: dict[str | tuple[int, int], str] = {key.lower(): value for key, value in text.items()}
     entries |= {key: "; ".join(map(decode, iptc[key])) for key in iptc if key not in (_ENCODING, _VERSION)}
-    lost = {}
+    lost: dict[str, None] = {}
     for key, value in entries.items():
         if key in _IN_EXIF and not (exif.get(MAIN, _IN_EXIF[key]) or b"").strip(b"\0 "):
             exif = exif.with_fields(MAIN, {_IN_EXIF[key]: Field(TiffTags.ASCII, value.encode())})
