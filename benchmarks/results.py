@@ -1,44 +1,25 @@
-"""Write docs/results.md from the shipped models: python benchmarks/results.py DATA
+"""Rewrite the compact models' tables in docs/results.md: python benchmarks/results.py DATA
 
 DATA holds Set5, BSD100, Urban100, real_pairs (lr/ and hr/) and kernels/camera_x2, _x3 and _x4. Every figure comes
 from `udke evaluate`. Its output is kept in --work, and reused while the weights and the flags stay the same.
 """
 
 import argparse
-import hashlib
 import os
-import subprocess
-import sys
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from string import Template
 from typing import Any
 
+from scores import Summary, evaluate, publish
 from tabulate import tabulate
 
-from udke_jax.evaluation import report
-from udke_jax.io.atomic import write_text
-from udke_jax.model.store import locate
-
-HERE = Path(__file__).parent
 SCALES, NOISES, SETS = (2, 3, 4), (0, 2.55, 7.65), ("Set5", "BSD100", "Urban100")
 STRENGTHS = (1, 0.6, 0.4)
-Summary = dict[tuple[Any, ...], dict[str, Any]]  # By set, noise and method.
 
 
-def evaluate(work: Path, scale: int, *flags: object) -> Summary:
-    words = ["--model", f"compact_x{scale}", "--figures", "0", *map(str, flags)]
-    folder = work / hashlib.sha256(locate(words[1]).read_bytes() + repr(words).encode()).hexdigest()[:16]
-    if not (folder / "results.json").exists():
-        print("udke evaluate", *words, flush=True)
-        subprocess.run(
-            [sys.executable, "-m", "udke_jax", "evaluate", *words, "-o", folder], capture_output=True, check=True
-        )
-    results = report.read(folder)
-    if results["failures"]:
-        raise ValueError(f"some images failed: see {folder}")
-    return {(row["set"], row["noise"], row["method"]): row for row in results["summary"]}
+def evaluate_compact(work: Path, scale: int, *flags: object) -> Summary:
+    return evaluate(work, f"compact_x{scale}", *flags)
 
 
 def submit_all(data: Path, submit: Any) -> dict[tuple[Any, ...], Future[Summary]]:
@@ -123,11 +104,8 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=min(os.cpu_count() or 1, 4))
     args = parser.parse_args()
     with ThreadPoolExecutor(args.jobs) as pool:
-        runs = submit_all(args.data, partial(pool.submit, evaluate, args.work))
-    text = Template((HERE / "results_template.md").read_text()).substitute(
-        tables({k: run.result() for k, run in runs.items()})
-    )
-    write_text(HERE.parent / "docs/results.md", text)
+        runs = submit_all(args.data, partial(pool.submit, evaluate_compact, args.work))
+    publish(tables({key: run.result() for key, run in runs.items()}))
 
 
 if __name__ == "__main__":

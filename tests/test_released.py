@@ -1,17 +1,20 @@
 """Files that an earlier release wrote, from tiny models with random weights. Add to them, and never rewrite them."""
 
 import json
+import shutil
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from ml_collections import ConfigDict
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_equal
 
 from udke_jax import load_model
+from udke_jax.cli.train import load_config
 from udke_jax.evaluation import pairs, report
 from udke_jax.evaluation.score import Scorer
+from udke_jax.model import store
 from udke_jax.training import workdir
 from udke_jax.training.config import base_config, phases_of, with_defaults
 from udke_jax.training.step import first_state
@@ -50,3 +53,37 @@ def test_checkpoints_keep_their_layout(optimiser):
     state = jax.eval_shape(lambda: first_state({"net_x/head": matrix, "net_x/tail": matrix}, train))
     names = [jax.tree_util.keystr(p, simple=True, separator=".") for p, _ in jax.tree.leaves_with_path(state._asdict())]
     assert names == json.loads((V1 / "checkpoint_leaves.json").read_text())[optimiser]
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (V1 / "configs").glob("*.py")))
+def test_a_released_config_file_keeps_its_values(name):
+    found = json.loads(with_defaults(load_config(str(V1 / f"configs/{name}.py"))).to_json())
+
+    def check(old, new):
+        for key, value in old.items():
+            check(value, new[key]) if isinstance(value, dict) else assert_equal(new[key], value, key)
+
+    check(json.loads((V1 / "config_values.json").read_text())[name], found)
+
+
+def test_a_run_from_a_stored_model_keeps_that_models_parametrisation():
+    for config in (load_config(f"{V1}/configs/finetune.py:{V1}/paper.safetensors"), load_config("paper_x2")):
+        config.init = str(V1 / "paper.safetensors")
+        assert phases_of(config, 1)[-1].model.parametrisation == "plain"
+
+
+@pytest.mark.long
+def test_a_half_finished_run_ends_as_it_would_have(udke, tmp_path, quick_compile):
+    """`workdir` was stopped by SIGTERM, and `finished.safetensors` is where that release took it from there."""
+    shutil.copytree(V1 / "workdir", tmp_path, dirs_exist_ok=True)
+    before = (tmp_path / "metrics.jsonl").read_text()
+    flags = ("train", "--config", V1 / "configs/smoke.py", "--workdir", tmp_path, "--config.patience=3")
+    flags += ("--config.train.steps=40", "--config.train.batch=4")
+    assert "saved and stopped" in udke(*flags, "--config.max_minutes=1e-6")[2]
+    status, _, err = udke(*flags)
+    assert (status, "warning: the kernel was all zeros" in err) == (0, True)
+    assert (tmp_path / "metrics.jsonl").read_text().startswith(before)
+    found, expected = store.read(tmp_path / "latest.safetensors"), store.read(V1 / "finished.safetensors")
+    assert (found.config, found.info["step"]) == (expected.config, 40)
+    for name, value in expected.weights.items():
+        assert_allclose(found.weights[name], value, atol=1e-3, err_msg=name)

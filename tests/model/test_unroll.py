@@ -15,8 +15,9 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 Y = np.random.default_rng(0).random((2, 13, 15, 3), np.float32)
 
 
-def test_the_unrolling_is_algorithm_1():
-    model, seen = build(tiny.PAPER), observe(Y[:1], 2.55)
+@pytest.mark.parametrize("config", [tiny.PAPER, tiny.SCALED], ids=["plain", "scaled"])
+def test_the_unrolling_is_algorithm_1(config):
+    model, seen = build(config), observe(Y[:1], 2.55)
     images, kernels = model(Y[:1], 2.55, scale=2)
     x, kernel = np.asarray(model.first_image(seen))[0], np.full((7, 7), 1 / 49)
     for stage in range(2):

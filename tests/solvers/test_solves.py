@@ -9,9 +9,12 @@ import reference
 from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import ndimage
 
 import udke_jax as udke
 from udke_jax.solvers import correlation
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
 
 seeds, scales, sides = st.integers(0, 2**16), st.integers(1, 8), st.integers(1, 7)
 sizes = st.integers(1, 6).map(lambda radius: 2 * radius + 1)
@@ -152,3 +155,15 @@ def test_the_solvers_import_only_jax_and_numpy():
         "print({name.split('.')[0] for name in set(sys.modules) - before} - sys.stdlib_module_names - {'jax'})"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "{'udke_jax'}"
+
+
+@pytest.mark.parametrize("boundary", ["wrap", "valid"])
+def test_float32_solve_k_is_accurate_on_soft_and_on_faint_pictures(photo, boundary):
+    sharp = photo[:256, 128:384] / 255
+    y = reference.degrade(sharp, reference.gaussian(11, 1.7, 1.2), 2)
+    soft, start = ndimage.gaussian_filter(sharp, (1, 1, 0)), np.full((11, 11), 1 / 121)
+    for level, contrast, alpha in ((0, 1, 1.0), (0.9, 0.05, 0.01)):
+        low, x = (np.float32(level + contrast * image) for image in (y, soft))
+        expected = reference.solve_k(low, x, start, alpha, 2, boundary)
+        error = udke.solve_k(low, x, start, alpha, boundary=boundary) - expected
+        assert np.linalg.norm(error) < 2e-3 * np.linalg.norm(expected)

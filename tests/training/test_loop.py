@@ -17,7 +17,9 @@ from tensorboardX.proto.event_pb2 import Event
 from udke_jax.cli.main import main
 from udke_jax.data.sources import tensorflow
 from udke_jax.model import store
+from udke_jax.model.weights import build, weights_of
 from udke_jax.training import workdir
+from udke_jax.training.config import model_config
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -54,10 +56,45 @@ def unbroken(tmp_path_factory):
     return folder
 
 
-def test_the_smoke_configs_loss_falls(udke, tmp_path):
-    assert udke("train", "--config", "smoke", "--workdir", tmp_path)[0] == 0
-    losses = [row["loss"] for row in rows(tmp_path) if "loss" in row]
-    assert losses[-1] < 0.6 * losses[0]
+@pytest.mark.long
+def test_the_smoke_run_beats_bicubic_and_its_first_kernel(udke, tmp_path):
+    status, _, err = udke("train", "--config", "smoke", "--workdir", tmp_path)
+    first, *_, trained, validated = rows(tmp_path)
+    assert (status, "above bicubic" in err.splitlines()[-1], "image=+" in err) == (0, True, True)
+    assert trained["loss"] < 0.6 * first["loss"]
+    assert validated["val_psnr"] > validated["val_psnr_bicubic"] + 0.3
+    assert trained["kernel_psnr"] > trained["first_kernel_psnr"] + 3
+
+
+def started_from(folder, change):
+    """Flags that start a run from a fresh model, with each weight passed through `change`."""
+    config = model_config(tiny.smoke())
+    start = {name: change(name, np.asarray(value)) for name, value in weights_of(build(config)).items()}
+    store.write(folder / "start.safetensors", store.Stored(config, start, {}))
+    return *FLAGS, "--workdir", folder / "run", f"--config.init={folder / 'start.safetensors'}", "--config.patience=3"
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda name, value: value - 1000 * (name == "net_k/second/2/bias"), "the kernel was all zeros for 3 steps"),
+        (lambda name, value: value * (not name.startswith("net_x")), "net_x got no gradient for 3 steps"),
+    ],
+    ids=["kernel", "net_x"],
+)
+def test_a_dead_part_stops_the_run_with_the_cause_and_the_remedy(udke, tmp_path, change, cause):
+    status, _, err = udke("train", *started_from(tmp_path, change))
+    last = err.splitlines()[-1]
+    assert (status, cause in last, "lower learning rate" in last) == (1, True, True)
+    assert rows(tmp_path / "run")[-1]["step"] < 6
+
+
+def test_a_run_that_ends_below_bicubic_says_so_last(udke, tmp_path):
+    flags = started_from(tmp_path, lambda name, value: value * (100 if name == "net_x/tail/kernel" else 1))
+    status, _, err = udke("train", *flags, "--config.train.learning_rate=1e-6", "--config.train.steps=2")
+    last = rows(tmp_path / "run")[-1]
+    assert status == 0
+    assert f"{last['val_psnr_bicubic'] - last['val_psnr']:.2f} dB below bicubic" in err.splitlines()[-1]
 
 
 def test_a_run_reports_to_jsonl_and_tensorboard(unbroken):
@@ -68,6 +105,8 @@ def test_a_run_reports_to_jsonl_and_tensorboard(unbroken):
         "loss",
         "psnr_stage_2",
         "val_psnr_stage_1",
+        "val_psnr_bicubic",
+        "val_kernel_psnr_mean_kernel",
         "patches_per_second",
         "input_result_truth",
         "kernel_result_truth",

@@ -17,6 +17,7 @@ def test_paper_configs_hold_the_papers_model_and_recipe(scale):
     model, (first, second) = model_config(config), phases_of(config, 8)
     shapes = shapes_of(model)
     assert (model.scale, model.kernel_size, first.model.stages, second.model.stages) == (scale, 11, 1, 6)
+    assert model.parametrisation == "scaled"
     units = [shape for name, shape in shapes.items() if name.startswith("net_x") and "/first/" in name]
     assert sorted(shape[-1] for shape in units) == [64] * 8 + [128] * 8 + [256] * 8 + [512] * 4
     # USRNet's ResUNet, counted by hand: the units, the 2x2 convolutions down and up, the head and the tail.

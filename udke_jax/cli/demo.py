@@ -18,9 +18,9 @@ def run(args: argparse.Namespace) -> int:
     from skimage import data
 
     from udke_jax.data.sources import Photo
+    from udke_jax.degradation.resample import bicubic
     from udke_jax.evaluation import cases, protocols
     from udke_jax.evaluation.metrics import psnr
-    from udke_jax.inference.resize import enlarge
     from udke_jax.inference.upscale import choose_model, upscale
     from udke_jax.io import figures
     from udke_jax.io.atomic import write_bytes
@@ -36,12 +36,12 @@ def run(args: argparse.Namespace) -> int:
     truth, low = cases.degraded_set("demo", [photo], recipe, [NOISE]).cases[0].load()
     assert truth is not None
 
-    result, bicubic = upscale(low, scale, align="corner", model=model), enlarge(low, scale, 0)
-    plain, ours = psnr(bicubic, truth), psnr(result.image, truth)
+    result, cubic = upscale(low, scale, align="corner", model=model), bicubic(low, scale).clip(0, 1)
+    plain, ours = psnr(cubic, truth), psnr(result.image, truth)
     small = (slice(24 // scale, 216 // scale), slice(120 // scale, 312 // scale))
     large = figures.scaled(small, scale)
     rows = [
-        [(f"input, 1/{scale} size", low[small]), (f"bicubic, {plain:.2f} dB", bicubic[large]), ("true kernel", kernel)],
+        [(f"input, 1/{scale} size", low[small]), (f"bicubic, {plain:.2f} dB", cubic[large]), ("true kernel", kernel)],
         [("truth", truth[large]), (f"ours, {ours:.2f} dB", result.image[large]), ("estimated kernel", result.kernel)],
     ]
     write_bytes(args.output, figures.panels(rows))

@@ -56,12 +56,34 @@ def total(terms: Inexact[Array, "n *shape"]) -> Inexact[Array, "*shape"]:
     return sum(terms[1:], terms[0]) if len(terms) <= 16 else terms.sum(0)
 
 
+def _tap_waves(
+    size: int, scale: int, shape: tuple[int, ...], dtype: np.dtype
+) -> tuple[Complex[Array, "scale k h"], Complex[Array, "scale k half"]]:
+    offsets, phases = taps(size, scale)
+    member, dtype = (phases == np.arange(scale)[:, None])[..., None], jnp.result_type(dtype, jnp.complex64)
+    rows = jnp.asarray(member * waves(offsets, shape[0], shape[0]), dtype)
+    return rows, jnp.asarray(member * waves(offsets, shape[1], shape[1] // 2 + 1), dtype)
+
+
 def transfer(kernel: Float[Array, "k k"], scale: int, shape: tuple[int, ...]) -> Complex[Array, "phases h half"]:
     """What the spectrum of each phase is multiplied by on its way into the LR image of this shape."""
-    offsets, phases = taps(len(kernel), scale)
-    member = (phases == np.arange(scale)[:, None])[..., None]
-    dtype = jnp.result_type(kernel.dtype, jnp.complex64)
-    rows = jnp.asarray(member * waves(offsets, shape[0], shape[0]), dtype)
-    columns = jnp.asarray(member * waves(offsets, shape[1], shape[1] // 2 + 1), dtype)
-    full = jnp.einsum("puf,uv,qvg->pqfg", rows, kernel.astype(dtype), columns, precision=HIGHEST)
+    rows, columns = _tap_waves(len(kernel), scale, shape, kernel.dtype)
+    full = jnp.einsum("puf,uv,qvg->pqfg", rows, kernel.astype(rows.dtype), columns, precision=HIGHEST)
     return full.reshape(-1, *full.shape[2:])
+
+
+def at_taps(
+    cross: Complex[Array, "phases h half"], size: int, scale: int, shape: tuple[int, ...]
+) -> Float[Array, "k k"]:
+    """From each phase's cross-spectrum with an LR image, their correlation at each tap of a kernel."""
+    rows, columns = _tap_waves(size, scale, shape, cross.dtype)
+    columns *= parseval(shape).astype(cross.real.dtype)
+    return jnp.einsum(
+        "puf,pqfg,qvg->uv", rows, cross.reshape(scale, scale, shape[0], -1), columns, precision=HIGHEST
+    ).real
+
+
+def parseval(shape: tuple[int, ...]) -> Float[np.ndarray, " half"]:
+    """Each column's weight in an inner product. A real FFT leaves out the mirrored ones, so the others count twice."""
+    column = np.arange(shape[1] // 2 + 1)
+    return np.where((column == 0) | (2 * column == shape[1]), 1, 2) / (shape[0] * shape[1])

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import operator
+from functools import reduce
+from typing import TYPE_CHECKING, Any, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Float
+    from jaxtyping import Array
+
+Picture = TypeVar("Picture", np.ndarray, "Array")
 
 
 def cubic(t: np.ndarray, a: float = -0.5) -> np.ndarray:
@@ -18,21 +20,22 @@ def cubic(t: np.ndarray, a: float = -0.5) -> np.ndarray:
     return np.where(t < 1, ((a + 2) * t - a - 3) * t * t + 1, np.where(t < 2, a * (t - 1) * (t - 2) ** 2, 0))
 
 
-def bicubic(
-    y: Float[Array, "*batch h w c"], scale: int, offset: float = 0, a: float = -0.5, mode: str = "edge"
-) -> Float[Array, "*batch height width c"]:
-    """Enlarge y, whose pixel i lies at HR position `scale * i + offset`. `mode` is `jnp.pad`'s."""
+def bicubic(y: Picture, scale: int, offset: float = 0, a: float = -0.5, mode: str = "edge") -> Picture:
+    """Enlarge `(..., h, w, c)`, whose pixel i lies at HR position `scale * i + offset`. `mode` is `np.pad`'s.
+
+    A NumPy array is enlarged by NumPy, which spares a compilation for each size of picture.
+    """
     positions = (np.arange(scale) - offset) / scale
     reach = 2 + int(np.abs(positions).max())
-    weights = cubic(positions - np.arange(-reach, reach + 1)[:, None], a)
+    weights = cubic(positions - np.arange(-reach, reach + 1)[:, None], a).astype(y.dtype)
+    out: Any = y
     for axis in (y.ndim - 3, y.ndim - 2):
-        length = y.shape[axis]
-        padded = jnp.pad(y, [(reach, reach) if i == axis else (0, 0) for i in range(y.ndim)], mode)
-        terms = [
-            jnp.expand_dims(lax.slice_in_dim(padded, tap, tap + length, axis=axis), axis + 1)
-            * jnp.asarray(row, y.dtype).reshape(-1, *[1] * (y.ndim - axis - 1))
+        widths, before = [(reach, reach) if i == axis else (0, 0) for i in range(y.ndim)], (slice(None),) * axis
+        padded = out.__array_namespace__().pad(out, widths, mode)
+        terms = (
+            padded[(*before, slice(tap, tap + y.shape[axis]), None)] * row.reshape(-1, *[1] * (y.ndim - axis - 1))
             for tap, row in enumerate(weights)
             if row.any()
-        ]
-        y = sum(terms[1:], terms[0]).reshape(*y.shape[:axis], -1, *y.shape[axis + 1 :])
-    return y
+        )
+        out = reduce(operator.add, terms).reshape(*out.shape[:axis], -1, *out.shape[axis + 1 :])
+    return out

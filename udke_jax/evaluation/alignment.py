@@ -9,9 +9,9 @@ from scipy import ndimage
 from skimage.filters import window
 from skimage.registration import phase_cross_correlation
 
+from udke_jax.degradation.resample import bicubic
 from udke_jax.evaluation.metrics import luma
 from udke_jax.evaluation.protocols import GRIDS
-from udke_jax.inference.resize import enlarge
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -34,7 +34,7 @@ def pair_shift(truth: Picture, low: Picture, scale: int, offset: float) -> Float
     taper = np.outer(*(window("hann", n) for n in truth.shape[:2]))
     sharp, soft = (
         taper * ndimage.gaussian_laplace(plane - plane.mean(), scale)
-        for plane in (luma(truth).astype(np.float64), luma(enlarge(low, scale, offset)).astype(np.float64))
+        for plane in (luma(truth).astype(np.float64), luma(bicubic(low, scale, offset)).astype(np.float64))
     )
     if min(sharp.std(), soft.std()) < 1e-4 / scale**2:
         return None

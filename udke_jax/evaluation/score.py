@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from udke_jax.degradation.resample import bicubic
 from udke_jax.evaluation import metrics, pairs
 from udke_jax.evaluation.names import stem
 from udke_jax.inference.engine import Restorer, shift
 from udke_jax.inference.noise import estimate_noise
-from udke_jax.inference.resize import enlarge
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Hashable, Iterator
@@ -81,7 +81,7 @@ class Scorer:
     def _outputs(self, test_set: TestSet, case: Case, low: Picture) -> Iterator[tuple[str, Output]]:
         scale = test_set.scale
         if "bicubic" in self.baselines:
-            yield "bicubic", Output(enlarge(low, scale, test_set.protocol.offset(scale)))
+            yield "bicubic", Output(bicubic(low, scale, test_set.protocol.offset(scale)).clip(0, 1))
         for label, files in self.results.items():
             image = pairs.read_one(files, stem(case.name), f"{label} result")
             if image.shape[:2] != (size := (len(low) * scale, low.shape[1] * scale)):

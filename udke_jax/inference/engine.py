@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from scipy import ndimage
 
+from udke_jax.degradation.periodic import periodic_part
 from udke_jax.inference import flips, tiles
 from udke_jax.inference.compression import estimate_compression
 from udke_jax.model.interface import Model
@@ -78,11 +79,20 @@ class Restorer:
             seen = self._observe(tiles.views(self.y, *tiles.views_shape(*self.shape[:2])))
         elif self.whole:
             seen = self._observe(self.y[None])
+        elif self.model.seamless_estimate:  # Mirroring would flip the blur, and a jump would pass for a sharp edge.
+            seen = self._observe(np.asarray(_periodic_part(self._crop()))[None])
         else:  # These models read the kernel from the running image, so they need one piece of the picture.
             large = min(self.shape[:2]) > tiles.TILE
             piece = tiles.views(self.y, 1, tiles.TILE)[0] if large else self.padded
             seen = self._observe(tiles.cut(piece, *(tiles.spans(n, tiles.TILE)[0] for n in piece.shape[:2]))[None])
         return _finite(np.asarray(_kernels(self.model, seen)))
+
+    def _crop(self) -> Float[np.ndarray, "rows columns c"]:
+        """The most detailed tile, or the middle of a smaller picture, in one of a few sizes."""
+        if min(self.shape[:2]) > tiles.TILE:
+            return tiles.views(self.y, 1, tiles.TILE)[0]
+        sides = [min(n // 16 * 16 or n, tiles.TILE) for n in self.shape[:2]]
+        return self.y[tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(self.shape, sides, strict=False))]
 
     def schedule(self, kernels: Float[np.ndarray, "stages+1 k k"]) -> Kernels:
         """Which of the estimates each stage's Solve_X uses."""
@@ -128,6 +138,9 @@ class Restorer:
         conditions = [np.full(len(y), v, np.float32) for v in (self.noise, self.compression, known)]
         y, noise, compression, exact = jax.device_put([y, *conditions])
         return Observation(y, noise, compression, exact, pooled=len(y) > 1)
+
+
+_periodic_part = jax.jit(periodic_part)
 
 
 @jax.jit

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from udke_jax.inference import tiles
+from udke_jax.inference.choices import PASSES
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
     Kernels = Float[np.ndarray, "stages k k"]
     Images = Float[np.ndarray, "n height width c"]
 
-PASSES = (1, 2, 4, 8)
 _BUDGET = 3 * tiles.TILE**2  # LR pixels over all passes, padding included, which take a laptop under a second.
 _DIRECTIONS = ((1, 1), (-1, -1), (1, -1), (-1, 1))
 

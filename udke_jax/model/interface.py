@@ -33,6 +33,7 @@ class Model(nnx.Module):
     learns_first_kernel: ClassVar[bool] = False
     wraps: ClassVar[bool] = True  # Solve_X takes the image to be periodic, so a photo needs a mirrored border.
     pools_crops: ClassVar[bool] = False  # It can estimate one kernel from a batch of crops: see `Observation.pooled`.
+    seamless_estimate: ClassVar[bool] = False  # It reads a photo's kernel from a crop's `periodic_part`.
     centres_kernel: ClassVar[bool] = False  # Its kernels stay centred, so the result needs no moving back.
     default_passes: ClassVar[int] = 1  # The most flips that `upscale` averages unasked, on a small picture.
     inline_stages: ClassVar[int] = 0  # Up to this many are compiled one by one, so that XLA can drop unused work.

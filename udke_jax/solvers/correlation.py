@@ -32,7 +32,6 @@ def by_conv(groups: Sequence[Planes], reach: int) -> Table:
     """The paper's way: one convolution, with the planes as both its batch and its filters."""
     planes = jnp.concatenate(groups)
     padded = jnp.pad(planes, ((0, 0), (0, 0), (reach, reach), (reach, reach)), "wrap")
-    layout = ("NHWC", "HWIO", "NHWC")  # The only one that XLA runs quickly on a CPU inside a loop.
     table = lax.conv_general_dilated(
         padded.transpose(0, 2, 3, 1),
         planes.transpose(2, 3, 1, 0),
@@ -40,22 +39,25 @@ def by_conv(groups: Sequence[Planes], reach: int) -> Table:
         "VALID",
         None,
         None,
-        layout,
+        phases.NHWC,
         precision=HIGHEST,
     )
     return table.transpose(3, 0, 1, 2)
 
 
 def by_fft(groups: Sequence[Planes], reach: int) -> Table:
+    return from_spectra([phases.spectrum(planes) for planes in groups], groups[0].shape[-1], reach)
+
+
+def from_spectra(groups: Sequence[Complex[Array, "p c h half"]], w: int, reach: int) -> Table:
     """Products of spectra, then a small DFT matrix for just the lags that are wanted.
 
     The cross-spectrum of a pair has a real part that is symmetric in the pair and an imaginary part that is
     antisymmetric. Their sum therefore holds both, at half the arithmetic.
     """
-    count, (channels, h, w), dtype = sum(map(len, groups)), groups[0].shape[1:], groups[0].dtype
-    lags, g = np.arange(-reach, reach + 1), np.arange(w // 2 + 1)
-    # A real FFT leaves out the mirrored columns, so the others count twice.
-    across = phases.waves(lags[reach:], w, len(g)) * np.where((g == 0) | (2 * g == w), 1, 2) / (h * w)
+    count, (channels, h, columns), dtype = sum(map(len, groups)), groups[0].shape[1:], groups[0].real.dtype
+    lags = np.arange(-reach, reach + 1)
+    across = phases.waves(lags[reach:], w, columns) * phases.parseval((h, w))
     basis = jnp.asarray(np.concatenate([across.real, across.imag]).T, dtype)
 
     @jax.checkpoint
@@ -68,8 +70,8 @@ def by_fft(groups: Sequence[Planes], reach: int) -> Table:
             products = reduce(jnp.add, (left[:, None, c] * right[:, c] for c in range(2 * channels)))
         return jnp.matmul(products, basis, precision=HIGHEST)
 
-    spectra = [jnp.moveaxis(phases.spectrum(planes), 2, 0) for planes in groups]
-    most = max(_BLOCK // (count**2 * len(g)), 1)
+    spectra = [jnp.moveaxis(group, 2, 0) for group in groups]
+    most = max(_BLOCK // (count**2 * columns), 1)
     rows = max(n for n in range(1, most + 1) if h % n == 0)  # A remainder would cost a copy of the spectra.
     mixed = jax.vmap(row)(spectra) if rows == h else lax.map(row, spectra, batch_size=rows)
 
@@ -84,11 +86,3 @@ def by_fft(groups: Sequence[Planes], reach: int) -> Table:
     )
     # A negative lag of (p, q) is the opposite lag of (q, p).
     return jnp.concatenate([half.swapaxes(0, 1)[:, :, ::-1, :0:-1], half], -1)
-
-
-def by_platform(groups: Sequence[Planes], reach: int) -> Table:
-    """The FFT, except on a TPU, which has matrix units and no FFT hardware. docs/solvers.md has the evidence."""
-    return lax.platform_dependent(groups, tpu=lambda p: by_conv(p, reach), default=lambda p: by_fft(p, reach))
-
-
-METHODS = {"auto": by_platform, "conv": by_conv, "fft": by_fft}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,12 @@ from jax import lax
 
 from udke_jax.degradation import checks, phases
 from udke_jax.degradation.phases import HIGHEST
-from udke_jax.solvers.correlation import METHODS
+from udke_jax.solvers import correlation
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from jaxtyping import Array, ArrayLike, Float, Int
+    from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
     Equations = tuple[Float[Array, "*batch n n"], Float[Array, "*batch n"]]
 
@@ -40,17 +40,21 @@ def normal_equations(
     checks.check_batches(y=y.shape[:-3], x=x.shape[:-3])
     if not isinstance(size, Integral) or size < 1 or size % 2 == 0:
         raise ValueError(f"size must be the kernel's side as an odd Python integer, not {size!r}")
-    if method not in METHODS:
+    check_options(y, x, size, scale, method, boundary)
+    dtype = checks.working_dtype(y, x)
+    return _equations(y.astype(dtype), x.astype(dtype), int(size), scale, method, boundary)
+
+
+def check_options(y: Array, x: Array, size: int, scale: int, method: str, boundary: str) -> None:
+    if method not in ("auto", "conv", "fft"):
         raise ValueError(f"method is {method!r}; choose 'auto', 'conv' or 'fft'")
     if boundary not in ("wrap", "valid"):
         raise ValueError(f"boundary is {boundary!r}; choose 'wrap' or 'valid'")
-    if boundary == "valid" and not all(_inside(n, size, scale).any() for n in y.shape[-3:-1]):
+    if boundary == "valid" and not all(inside(n, size, scale).any() for n in y.shape[-3:-1]):
         raise ValueError(
             f"with boundary='valid', no {size}x{size} window lies inside x of shape {x.shape}; "
             "use a larger image or a smaller kernel"
         )
-    dtype = checks.working_dtype(y, x)
-    return _equations(y.astype(dtype), x.astype(dtype), int(size), scale, method, boundary)
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4, 5))
@@ -58,10 +62,31 @@ def normal_equations(
 def _equations(
     y: Float[Array, "h w c"], x: Float[Array, "height width c"], size: int, scale: int, method: str, boundary: str
 ) -> Equations:
+    return equations(Pair.of(y, x), size, method, boundary)
+
+
+class Pair(NamedTuple):
+    """Two images, with the LR-size spectra of y and of x's phases. XLA drops whichever are not used."""
+
+    y: Float[Array, "h w c"]
+    x: Float[Array, "height width c"]
+    y_spectrum: Complex[Array, "1 c h half"]
+    x_spectra: Complex[Array, "phases c h half"]
+
+    @classmethod
+    def of(cls, y: Float[Array, "h w c"], x: Float[Array, "height width c"]) -> Pair:
+        return cls(y, x, phases.spectrum(phases.split(y, 1)), phases.spectrum(phases.split(x, len(x) // len(y))))
+
+
+def equations(pair: Pair, size: int, method: str, boundary: str) -> Equations:
+    y, x, scale = pair.y, pair.x, len(pair.x) // len(pair.y)
     offset, phase = phases.taps(size, scale)
     reach = int(offset[-1] - offset[0])
     lags = 2 * reach + 1
-    table = METHODS[method]([phases.split(x, scale), phases.split(y, 1)], reach)
+    if method == "conv":
+        table = correlation.by_conv([phases.split(x, scale), phases.split(y, 1)], reach)
+    else:
+        table = correlation.from_spectra([pair.x_spectra, pair.y_spectrum], y.shape[1], reach)
 
     # Taps u and v meet in the correlation of their two phases, at the difference of their offsets.
     pairs = table[:-1, :-1].reshape(scale, scale, scale, scale, lags, lags).transpose(0, 2, 4, 1, 3, 5)
@@ -80,7 +105,7 @@ def _pick(table: Float[Array, "*axes"], index: Int[np.ndarray, " n"]) -> Float[A
     return table.reshape(int(np.prod(table.shape[: table.ndim // 2])), -1)[index].T[index].T
 
 
-def _inside(length: int, size: int, scale: int) -> np.ndarray:
+def inside(length: int, size: int, scale: int) -> np.ndarray:
     """Along one axis: which LR pixels have their whole window inside the image."""
     centres = scale * np.arange(length)
     return (centres >= size // 2) & (centres + size // 2 < scale * length)
@@ -91,7 +116,7 @@ def _wrapped_windows(
 ) -> Float[Array, "n+1 n+1"]:
     """The Gram matrix of [window, y] over the LR pixels whose window wraps, one line of them at a time."""
     (h, w, _), taps = y.shape, np.arange(size) - size // 2
-    rows, columns = _inside(h, size, scale), _inside(w, size, scale)
+    rows, columns = inside(h, size, scale), inside(w, size, scale)
     total = jnp.zeros((size**2 + 1,) * 2, x.dtype)
     for axis, lines, along in ((0, ~rows, np.arange(w)), (1, ~columns, np.flatnonzero(rows))):
         if not lines.any():

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from udke_jax.degradation import checks, phases
-from udke_jax.degradation.blur import degrade
+from udke_jax.degradation.blur import degrade, degrade_adjoint
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, ArrayLike, Complex, Float
+    from jaxtyping import Array, ArrayLike, Float
 
 
 def solve_x(
@@ -48,27 +48,18 @@ def _solve(
     alpha: Float[Array, "*batch"],
     scale: int,
 ) -> Float[Array, "*batch height width c"]:
-    return x + _correction(y - degrade(x, kernel, scale), kernel, alpha, scale)
+    residual = jnp.moveaxis(y - degrade(x, kernel, scale), -1, -3)
+    return x + degrade_adjoint(jnp.moveaxis(deconvolve(residual, kernel, alpha, scale), -3, -1), kernel, scale)
 
 
-@partial(jnp.vectorize, excluded={3}, signature="(h,w,c),(k,k),()->(H,W,c)")
-def _correction(
-    residual: Float[Array, "h w c"], kernel: Float[Array, "k k"], alpha: Float[Array, ""], scale: int
-) -> Float[Array, "height width c"]:
-    """`A^T (A A^T + alpha)^-1 residual`: what Solve_X adds to x."""
-    shape = residual.shape[:2]
-    gain = phases.transfer(kernel, scale, shape)
-    spread = (gain.conj() * inverse_power(gain, kernel, alpha))[:, None] * phases.spectrum(
-        jnp.moveaxis(residual, -1, 0)
-    )
-    return phases.merge(phases.planes(spread, shape), scale)
-
-
-def inverse_power(
-    gain: Complex[Array, "phases h half"], kernel: Float[Array, "k k"], alpha: Float[Array, ""]
-) -> Float[Array, "h half"]:
-    """`(A A^T + alpha)^-1`, which the LR-size FFT makes diagonal. `gain` is the kernel's `phases.transfer`."""
+@partial(jnp.vectorize, excluded={3}, signature="(c,h,w),(k,k),()->(c,h,w)")
+def deconvolve(
+    residual: Float[Array, "c h w"], kernel: Float[Array, "k k"], alpha: Float[Array, ""], scale: int
+) -> Float[Array, "c h w"]:
+    """`(A A^T + alpha)^-1 residual`, which the LR-size FFT makes a division. Leading axes broadcast."""
+    gain = phases.transfer(kernel, scale, residual.shape[1:])
     power = phases.total(gain.real**2 + gain.imag**2) + jnp.maximum(alpha, 0)
     # Below this the gain is rounding error, and dividing by it would amplify a frequency that A removes.
     seen = power > (16 * jnp.finfo(kernel.dtype).eps * jnp.abs(kernel).sum()) ** 2
-    return jnp.where(seen, 1 / jnp.where(seen, power, 1), 0)
+    inverse = jnp.where(seen, 1 / jnp.where(seen, power, 1), 0)
+    return phases.planes(phases.spectrum(residual) * inverse, residual.shape[1:])

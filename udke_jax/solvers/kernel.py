@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 
 from udke_jax.degradation import checks
 from udke_jax.degradation.phases import HIGHEST
-from udke_jax.solvers.gram import normal_equations
-from udke_jax.solvers.lapack import in_turn_on_cpu
+from udke_jax.solvers import cholesky
+from udke_jax.solvers.fit import Fit
+from udke_jax.solvers.gram import check_options
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, ArrayLike, Bool, Float
-
-    Attempt = tuple[Float[Array, ""], Float[Array, "n n"]]
+    from jaxtyping import Array, ArrayLike, Float
 
 
 def solve_k(
@@ -52,45 +50,73 @@ def solve_k(
     """
     scale = checks.as_scale(scale)
     y, x, kernel, alpha = checks.as_problem(y, x, kernel, alpha, scale)
-    gram, rhs = normal_equations(y, x, kernel.shape[-1], scale, method, boundary)
-    return _solve(gram, rhs, kernel, alpha)
+    check_options(y, x, kernel.shape[-1], scale, method, boundary)
+    return _solve(y, x, kernel, alpha, method, boundary)
 
 
-@jax.jit
-@partial(jnp.vectorize, signature="(n,n),(n),(k,k),()->(k,k)")
+@partial(jax.jit, static_argnums=(4, 5))
+@partial(jnp.vectorize, excluded={4, 5}, signature="(h,w,c),(H,W,c),(k,k),()->(k,k)")
 def _solve(
-    gram: Float[Array, "n n"], rhs: Float[Array, " n"], kernel: Float[Array, "k k"], alpha: Float[Array, ""]
+    y: Float[Array, "h w c"],
+    x: Float[Array, "height width c"],
+    prior: Float[Array, "k k"],
+    alpha: Float[Array, ""],
+    method: str,
+    boundary: str,
 ) -> Float[Array, "k k"]:
-    eye = jnp.eye(len(gram), dtype=gram.dtype)
-    floor, factor = _factorise(*lax.stop_gradient((gram, alpha)))
-    matrix = gram + jnp.where(alpha >= floor, alpha, floor) * eye
+    fit = Fit.of(y, x, len(prior), method, boundary)
+    fixed_fit, fixed_prior = lax.stop_gradient((fit, prior))
+    system, descent = fixed_fit.linearised(fixed_prior)
+    floor, root = cholesky.invert(system, lax.stop_gradient(alpha))
+    problem = Problem(fit, prior, jnp.where(alpha >= floor, alpha, floor))
     # Solving for the step leaves the kernel as it was in any direction that x says nothing about.
-    step = lax.custom_linear_solve(
-        lambda v: jnp.matmul(matrix, v, precision=HIGHEST),
-        rhs - jnp.matmul(gram, kernel.ravel(), precision=HIGHEST),
-        lambda _, v: _substitute(factor, v),
-        symmetric=True,
-    )
-    return kernel + step.reshape(kernel.shape)
+    kernel = fixed_prior + cholesky.apply(root, *descent)
+    # One step of refinement, against the images and not their rounded Gram matrix.
+    kernel += cholesky.apply(root, lax.stop_gradient(problem).descent(kernel))
+    return _as_solution(problem, kernel, root)
 
 
-@in_turn_on_cpu
-def _substitute(factor: Float[Array, "n n"], v: Float[Array, " n"]) -> Float[Array, " n"]:
-    return cho_solve((factor, True), v)
+class Problem(NamedTuple):
+    fit: Fit
+    prior: Float[Array, "k k"]
+    weight: Float[Array, ""]
+
+    def descent(self, kernel: Float[Array, "k k"]) -> Float[Array, "k k"]:
+        """Minus half the cost's gradient, which is 0 at the solution."""
+        return self.fit.descent(kernel) + self.weight * (self.prior - kernel)
+
+    def matrix(self) -> Float[Array, "n n"]:
+        return self.fit.linearised(self.prior)[0].matrix() + self.weight * jnp.eye(
+            self.prior.size, dtype=self.prior.dtype
+        )
 
 
-@in_turn_on_cpu
-def _factorise(gram: Float[Array, "n n"], alpha: Float[Array, ""]) -> Attempt:
-    """Alpha, or the least weight above it that rounding leaves positive definite, and its Cholesky factor."""
-    eye, trace = jnp.eye(len(gram), dtype=gram.dtype), jnp.abs(jnp.diagonal(gram)).sum()
-    start = jnp.maximum(alpha, jnp.finfo(gram.dtype).eps * trace / len(gram) ** 0.5)
+# These two give values that were found without derivatives the ones that their equations imply. `lax.custom_root`
+# would do the same, but its linear solve cannot be transposed under `shard_map`.
 
-    def attempt(weight: Float[Array, ""]) -> Attempt:
-        return weight, jnp.linalg.cholesky(gram + weight * eye)
 
-    def failed(last: Attempt) -> Bool[Array, ""]:
-        # No exact pivot is below the weight, and a NaN one fails this too. The bound ends the search on NaN input.
-        weight, factor = last
-        return ~(jnp.diagonal(factor) ** 2 >= weight / 2).all() & (weight < trace)
+@jax.custom_jvp
+def _as_solution(problem: Problem, kernel: Float[Array, "k k"], root: Float[Array, "n n"]) -> Float[Array, "k k"]:
+    return kernel
 
-    return lax.while_loop(failed, lambda last: attempt(4 * last[0]), attempt(jnp.where(start <= 0, 1, start)))
+
+@_as_solution.defjvp
+def _solution_jvp(primals: tuple[Problem, Array, Array], tangents: tuple[Problem, Array, Array]) -> tuple[Array, Array]:
+    """`descent` stays 0. No derivative of the Gram matrix is needed."""
+    problem, _, root = primals
+    kernel = _as_solution(*primals)
+    _, change = jax.jvp(lambda moved: moved.descent(kernel), (problem,), (tangents[0],))
+    return kernel, cholesky.apply(_as_root(problem, root), change)
+
+
+@jax.custom_jvp
+def _as_root(problem: Problem, root: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return root
+
+
+@_as_root.defjvp
+def _root_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) -> tuple[Array, Array]:
+    """`root^T root` stays the inverse. Only second and higher derivatives come here."""
+    root = _as_root(*primals)
+    _, change = jax.jvp(Problem.matrix, primals[:1], tangents[:1])
+    return root, -0.5 * jnp.einsum("ij,jk,lk,lm->im", root, change, root, root, precision=HIGHEST)

@@ -19,7 +19,7 @@ def uniform(*shapes):
 @pytest.mark.parametrize("scale", [2, 3, 4])
 def test_the_first_canvas_is_bicubic(scale):
     (y,) = uniform((2, 5, 7, 3))
-    found = jax.jit(lambda y: to_space(margins.inside(margins.enlarge(y, scale), y), scale))(y)
+    found = jax.jit(lambda y: to_space(margins.inside(margins.first_canvas(y, scale), y), scale))(y)
     assert_allclose(found, bicubic(y, scale), atol=1e-5)
 
 

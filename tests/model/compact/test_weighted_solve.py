@@ -18,6 +18,6 @@ def test_given_the_sharp_picture_the_weighted_solves_find_the_kernel(photo, scal
     solve = jax.jit(weighted_solve.weighted_solves, static_argnums=4)
     found = solve(seen, to_depth(scene[None], scale), start[None].astype(np.float32), np.float32([0.1]), scale)[0]
     left = np.linalg.norm(found - true, axis=(1, 2)) / np.linalg.norm(start - true)
-    # Uneven weights bias the second solve, and the third is guided by ridges, which are not the picture.
+    # Uneven weights bias the second solve, and the third fits ridges, which are not the picture.
     assert max(left[0], left[3]) < 0.2
     assert left[1] < 0.4

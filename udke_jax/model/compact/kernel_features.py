@@ -51,7 +51,7 @@ def edge_statistics(seen: Observation) -> Float[Array, "batch statistics"]:
     table = _pool(jax.vmap(lambda p: correlation.by_fft([p], REACH))(planes)[:, :, :2], seen)
     table = table.reshape(-1, 3, 2, 2, *table.shape[-2:])
     table /= (table[:, :, 0, 0, REACH, REACH] + table[:, :, 1, 1, REACH, REACH] + 1e-6)[..., None, None, None, None]
-    # Differences between weightings and between neighbouring lags are small but hold most of the evidence.
+    # Differences between weightings and between neighbouring lags are small but say most about the kernel.
     table = jnp.concatenate([table[:, :1], 3 * (table[:, 1:] - table[:, :1])], 1)
     padded = jnp.pad(table, [(0, 0)] * 4 + [(1, 1)] * 2, "edge")
     around = padded[..., 2:, 1:-1] + padded[..., :-2, 1:-1] + padded[..., 1:-1, 2:] + padded[..., 1:-1, :-2]

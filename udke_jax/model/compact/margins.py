@@ -7,13 +7,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from udke_jax.degradation import phases, polyphase
-from udke_jax.degradation.resample import cubic
-from udke_jax.solvers.image import inverse_power
+from udke_jax.degradation import polyphase
+from udke_jax.degradation.resample import bicubic
+from udke_jax.solvers.image import deconvolve
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -34,12 +33,9 @@ def _margins(y: Low, margin: int = MARGIN) -> list[tuple[int, int]]:
     return [(margin, margin + extra(n + 2 * MARGIN)) for n in y.shape[1:3]]
 
 
-def enlarge(y: Low, scale: int) -> Canvas:
+def first_canvas(y: Low, scale: int) -> Canvas:
     """Bicubic, with y's edge pixels repeated into the margin."""
-    line = cubic(np.arange(1 - 2 * scale, 2 * scale) / scale).astype(np.float32)
-    kernel = jnp.broadcast_to(np.outer(line, line), (len(y), len(line), len(line)))
-    planes = jnp.pad(jnp.moveaxis(y, -1, 1), [(0, 0), (0, 0), *_margins(y)], "edge")
-    return polyphase.spread(planes, kernel, scale, "edge")
+    return polyphase.to_depth(bicubic(jnp.pad(y, [(0, 0), *_margins(y), (0, 0)], "edge"), scale), scale)
 
 
 def inside(canvas: Canvas, y: Low) -> Float[Array, "batch h w depth"]:
@@ -77,7 +73,4 @@ def solve_x(
     rows, columns = (fade(n, FADE, FADE + 0.5) for n in y.shape[1:3])
     residual = misfit(y, canvas, kernel, scale, FADE) * rows[:, None] * columns
     residual = jnp.pad(residual, [(0, 0), (0, 0), *_margins(y, MARGIN - FADE)])
-    shape = residual.shape[2:]
-    inverse = jax.vmap(lambda k, a: inverse_power(phases.transfer(k, scale, shape), k, a))(kernel, alpha)
-    weights = phases.planes(phases.spectrum(residual) * inverse[:, None], shape)
-    return canvas + polyphase.spread(weights, kernel, scale, "wrap")
+    return canvas + polyphase.spread(deconvolve(residual, kernel, alpha, scale), kernel, scale, "wrap")

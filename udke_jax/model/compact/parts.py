@@ -61,7 +61,7 @@ class Compact(Model):
 
     def first_image(self, seen: Observation) -> Carry:
         memory = jnp.zeros((*seen.y.shape[:3], self.config.widths[0]), self.config.dtype)
-        return Carry(margins.enlarge(seen.y, self.config.scale), memory)
+        return Carry(margins.first_canvas(seen.y, self.config.scale), memory)
 
     def first_kernel(self, seen: Observation) -> Kernel:
         return self.net_k0(kernel_features.edge_statistics(seen), kernel_features.conditions(seen))

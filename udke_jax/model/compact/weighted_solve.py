@@ -1,4 +1,4 @@
-"""The compact model's Solve_K: several solves, each guided by another view of the running image."""
+"""The compact model's Solve_K: several solves, each on another filtered copy of the running image."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from udke_jax.degradation.phases import HIGHEST, fence
+from udke_jax.degradation.phases import HIGHEST, NHWC, fence
 from udke_jax.degradation.polyphase import to_space
 from udke_jax.model.compact import kernel_features, margins
 from udke_jax.model.layers.basic import box, local_mean
@@ -48,15 +48,15 @@ def weighted_solves(
     weights = jnp.stack([plain, strong[..., 0] * window, isolated * window, plain], 1)[:, :, None]
     misfits = _high_passes(residual) * weights
     planes = fence(jnp.stack([*slopes, *slopes, *ridges, high, jnp.zeros_like(high)], 1))
-    guides = fence(planes.reshape(len(y), SOLVES, 2, *high.shape[1:]) * weights.repeat(grid, 3).repeat(grid, 4))
-    energy = (guides**2).reshape(len(y), SOLVES, -1).sum(-1) / 4
+    regressors = fence(planes.reshape(len(y), SOLVES, 2, *high.shape[1:]) * weights.repeat(grid, 3).repeat(grid, 4))
+    energy = (regressors**2).reshape(len(y), SOLVES, -1).sum(-1) / 4
     if seen.pooled:  # Solve_K sums over channels, so the crops become channels of one picture.
-        guides, misfits = (v.swapaxes(0, 1).reshape(1, SOLVES, -1, *v.shape[3:]) for v in (guides, misfits))
+        regressors, misfits = (v.swapaxes(0, 1).reshape(1, SOLVES, -1, *v.shape[3:]) for v in (regressors, misfits))
         alpha, energy = alpha[:1], energy.sum(0, keepdims=True)
-    guides, misfits = (jnp.moveaxis(v, 2, -1) for v in (guides, misfits))
+    regressors, misfits = (jnp.moveaxis(v, 2, -1) for v in (regressors, misfits))
     # The problem is linear, so solving for the misfit from a zero kernel gives the step from the current one.
     zero = jnp.zeros((len(tents),) * 2, kernel.dtype)
-    step = solve_k(misfits, guides, zero, alpha[:, None] * (energy + 1e-3), grid)
+    step = solve_k(misfits, regressors, zero, alpha[:, None] * (energy + 1e-3), grid)
     return kernel[:, None] + jnp.einsum("bsij,iu,jv->bsuv", step, tents, tents, precision=HIGHEST)
 
 
@@ -68,8 +68,8 @@ def _high_passes(residual: Float[Array, "batch h w 1"]) -> Float[Array, "batch s
     filters = np.zeros((5, 5, SOLVES, 2), np.float32)
     filters[2, 2, :-1], filters[3, 2, :-1, 0], filters[2, 3, :-1, 1] = -1, 1, 1
     filters[..., -1, 0] = np.pad([[1]], 2) - 1 / 25
-    table, layout = jnp.asarray(filters.reshape(5, 5, 1, -1)), ("NHWC", "HWIO", "NHWC")
-    passes = lax.conv_general_dilated(residual, table, (1, 1), "SAME", dimension_numbers=layout, precision=HIGHEST)
+    table = jnp.asarray(filters.reshape(5, 5, 1, -1))
+    passes = lax.conv_general_dilated(residual, table, (1, 1), "SAME", dimension_numbers=NHWC, precision=HIGHEST)
     return jnp.moveaxis(passes, -1, 1).reshape(len(residual), SOLVES, 2, *residual.shape[1:3])
 
 

@@ -32,6 +32,8 @@ class PaperModel(Paper):
     Net_X is given the image's detail and predicts a correction. Net_K's output is clipped at 0 and normalised.
     """
 
+    seamless_estimate = True
+
     def make_net_x(self, rngs: nnx.Rngs) -> Any:
         return UNet(self.config.widths, self.config.units, self.config.dtype, rngs, gain=0.03)
 

@@ -1,0 +1,72 @@
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+import tiny
+from flax import nnx
+from numpy.testing import assert_allclose
+
+import udke_jax as udke
+from udke_jax.model import store
+from udke_jax.model.interface import OWN_VARIANTS
+from udke_jax.model.weights import build, shapes_of, weights_of
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+class Wiener(udke.Model, variant="wiener"):
+    """No priors and a fixed kernel: the least that the interface allows."""
+
+    def __init__(self, config, rngs):
+        super().__init__(config, rngs)
+        self.weight = nnx.Param(jnp.full((config.stages, 1), 0.1))
+
+    def hypers(self, seen):
+        return (self.weight[...] + 0 * seen.noise,) * 4
+
+    def first_image(self, seen):
+        return seen.y.repeat(2, 1).repeat(2, 2)
+
+    def first_kernel(self, seen):
+        return jnp.full((len(seen.y), 3, 3), 1 / 9)
+
+    def solve_k(self, seen, x, kernel, alpha):
+        return kernel
+
+    def refine_k(self, seen, solved, previous, beta):
+        return solved
+
+    def solve_x(self, seen, x, kernel, alpha):
+        return udke.solve_x(seen.y, x, kernel, alpha)
+
+    def refine_x(self, seen, solved, previous, kernel, beta):
+        return solved
+
+
+def test_a_subclass_is_stored_by_name_and_opens_only_where_it_is_known(tmp_path, monkeypatch):
+    config = dataclasses.replace(tiny.PAPER, variant="wiener", stages=1, kernel_size=3)
+    store.write(tmp_path / "m.safetensors", store.Stored(config, weights_of(build(config)), {}))
+    y = np.random.default_rng(0).random((4, 5, 3), np.float32)
+    images, _ = udke.load_model(tmp_path / "m.safetensors")(y[None], 0)
+    assert_allclose(
+        images[0, 0], reference.solve_x(y, y.repeat(2, 0).repeat(2, 1), np.full((3, 3), 1 / 9), 0.1, 2), 0, 1e-5
+    )
+    monkeypatch.delitem(OWN_VARIANTS, "wiener")
+    with pytest.raises(ValueError, match=r"'wiener' is not one of.*--parts FILE\.py"):
+        udke.load_model(tmp_path / "m.safetensors")
+
+
+def test_a_built_in_name_and_state_that_training_would_lose_are_refused():
+    with pytest.raises(ValueError, match="'paper' is built in"):
+
+        class Impostor(udke.Model, variant="paper"):
+            pass
+
+    class Normalised(udke.PaperModel, variant="normalised"):
+        def make_net_x(self, rngs):
+            return nnx.BatchNorm(4, rngs=rngs)
+
+    with pytest.raises(ValueError, match=r"net_x/mean of Normalised is not an nnx\.Param"):
+        shapes_of(dataclasses.replace(tiny.PAPER, variant="normalised"))
