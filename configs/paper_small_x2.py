@@ -16,8 +16,8 @@ def get_config() -> ConfigDict:
     config.camera.families.resize = 0.0  # Net_K's ReLU rules out negative lobes.
     config.train.update(optimiser="soap", weight_decay=0.01, clip=0.5, warmup=30, halve_every=0)
     recipes.add_pretraining(config, "one_stage", 800, 1, batch=8, patch=64, learning_rate=4e-3, cooldown=0.2)
-    recipes.add_pretraining(config, "small_patches", 3600, 4, batch=8, patch=56, learning_rate=3e-3, cooldown=0.3)
+    recipes.add_pretraining(config, "small_patches", 2400, 4, batch=8, patch=56, learning_rate=3e-3, cooldown=0.4)
     # A larger patch makes Solve_K surer, and Net_K has to learn to trust it.
-    config.train.update(steps=2600, batch=4, patch=112, learning_rate=1.5e-3, cooldown=0.9)
+    config.train.update(steps=3000, batch=4, patch=112, learning_rate=1.2e-3, cooldown=0.9)
     config.save_every = 1000
     return config
