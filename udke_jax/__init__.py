@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from udke_jax.degradation.blur import degrade, degrade_adjoint
+    from udke_jax.inference.estimate import estimate_kernel
     from udke_jax.inference.upscale import Result, upscale
     from udke_jax.model.interface import Model
     from udke_jax.model.paper.scaled import PaperModel
@@ -24,6 +25,7 @@ __all__ = [
     "Result",
     "degrade",
     "degrade_adjoint",
+    "estimate_kernel",
     "load_model",
     "normal_equations",
     "solve_k",
@@ -37,6 +39,7 @@ _HOMES = {
     "Result": "inference.upscale",
     "degrade": "degradation.blur",
     "degrade_adjoint": "degradation.blur",
+    "estimate_kernel": "inference.estimate",
     "load_model": "model.store",
     "normal_equations": "solvers.gram",
     "solve_k": "solvers.kernel",

@@ -5,7 +5,7 @@ import pytest
 import reference
 from numpy.testing import assert_allclose
 
-from udke_jax.data.pool import load_pool
+from udke_jax.data.pool import ellipse, load_pool
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -27,3 +27,10 @@ def test_published_kernel_files_load(shared):
         pool = load_pool([shared / "data/kernels/files"], 11)
     assert len(pool) == 8 + 12 + 4
     assert_allclose([reference.centroid(kernel) for kernel in pool.values()], 5, atol=0.05)
+
+
+def test_the_ellipse_is_that_of_a_gaussian():
+    assert ellipse(reference.gaussian(25, 1.0, 2.5)) == pytest.approx((2.5, 1, 45), abs=1e-3)
+    assert ellipse(np.outer(*(np.exp(-(np.arange(-9, 10) ** 2) / v) for v in (8, 2)))) == pytest.approx(
+        (2, 1, 90), abs=1e-3
+    )

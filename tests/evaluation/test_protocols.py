@@ -3,10 +3,10 @@ import pytest
 import reference
 from numpy.testing import assert_allclose
 from PIL import Image
+from udke_jax.inference.resize import enlarge
 
 from udke_jax.evaluation import cases
 from udke_jax.evaluation.protocols import PROTOCOLS, observe
-from udke_jax.inference.resize import enlarge
 
 
 @pytest.mark.parametrize("scale", [2, 3, 4])

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import reference
 import tiny
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -82,7 +83,8 @@ def test_training_and_inference_lower_for_accelerators_in_32_bits(photo, name, p
     for function, inputs in ((step, args), (infer, (args[0].weights, np.zeros((1, 48, 48, 3), np.float32)))):
         text = jax.export.export(function, platforms=[platform])(*inputs).mlir_module()
         assert "stablehlo.convolution" in text
-        # Attributes such as paddings are written as dense i64; values computed on the device never are.
-        values = re.sub(r"dense<[^>]*> : tensor<[\dx]*i64>", "", text)
-        wide = set(re.findall(r"tensor<[\dx]*(?:complex<)?(?:f64|i64)>", values))
-        assert not wide
+        ours = {str(v.aval.dtype) for e in reference.equations(function.trace(*inputs).jaxpr.jaxpr) for v in e.outvars}
+        assert not ours & {"float64", "complex128", "int64", "uint64"}
+        # Paddings and other attributes are dense i64, and JAX 0.12 gives its own cumsum a scalar i64 loop counter.
+        values = re.sub(r"dense<[^>]*> : tensor<[\dx]*i64>|tensor<i64>", "", text)
+        assert not set(re.findall(r"tensor<[\dx]*(?:complex<)?(?:f64|i64)>", values))

@@ -36,6 +36,14 @@ def centroid(kernel: Kernel) -> Float[np.ndarray, " 2"]:
     return (kernel * (np.indices(kernel.shape) - len(kernel) // 2)).sum((1, 2)) / kernel.sum()
 
 
+def ellipse(kernel: Kernel) -> tuple[float, float, float]:
+    """The standard deviations along the long and the short axis, and the long one's angle, anticlockwise."""
+    offsets = np.indices(kernel.shape) - len(kernel) // 2 - centroid(kernel)[:, None, None]
+    (uu, uv), (_, vv) = covariance = (offsets * offsets[:, None] * kernel).sum((2, 3)) / kernel.sum()
+    short, long = np.sqrt(np.linalg.eigvalsh(covariance).clip(0))
+    return float(long), float(short), float(np.degrees(np.arctan2(-2 * uv, vv - uu) / 2) % 180)
+
+
 def resize_support(kernel: Kernel, size: int) -> Kernel:
     """Crop or zero-pad about the middle."""
     spare = (len(kernel) - size) // 2

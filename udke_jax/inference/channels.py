@@ -56,12 +56,7 @@ def restore(
     pieces: dict[int, np.ndarray] = {}
     levels = []
     for group in groups:
-        alpha = None if layout.alpha is None else values[..., layout.alpha]
-        filled, visible = arrays.fill_unknown(
-            values[..., group], alpha, None if missing is None else missing[..., group]
-        )
-        noise = None if options.noise is None else options.noise / 255 * units.white
-        exposed = exposure.expose(filled, visible, noise, bounded=units.limits == (0, 1))
+        exposed = expose_group(values, group, layout, options, units, missing)
         measured = exposed.windows[0] is not exposure.WHOLE
         if measured and not pieces:  # Merging windows takes several copies.
             admit(height, width, count, options, output_bytes=6 * values.itemsize)
@@ -90,6 +85,21 @@ def restore(
     if (level := max(levels)) > (trained := model.config.max_noise):
         notes.append(f"the noise level {level:.1f} is beyond the {trained:g} that the model was trained on")
     return Result(np.ascontiguousarray(image), np.array(kernel, np.float32), levels[0]), notes
+
+
+def expose_group(
+    values: Float[np.ndarray, "h w c"],
+    group: slice,
+    layout: Layout,
+    options: Options,
+    units: Units,
+    missing: Bool[np.ndarray, "h w c"] | None,
+) -> exposure.Exposure:
+    """The colour, or one further band, as the model is to see it."""
+    alpha = None if layout.alpha is None else values[..., layout.alpha]
+    filled, visible = arrays.fill_unknown(values[..., group], alpha, None if missing is None else missing[..., group])
+    noise = None if options.noise is None else options.noise / 255 * units.white
+    return exposure.expose(filled, visible, noise, bounded=units.limits == (0, 1))
 
 
 def admit(height: int, width: int, channels: int, options: Options, output_bytes: int = 8) -> None:

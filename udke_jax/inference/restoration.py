@@ -67,13 +67,17 @@ def given_blur(job: Job, kernel: Kernel, centred: bool) -> Blur:
     return Blur(middle, stages, np.zeros(2), True) if centred else Blur(kernel, stages, pool.centroid(kernel), True)
 
 
-def estimated_blur(job: Job, whole: Restorer, part: Restorer, centred: bool) -> Blur:
+def estimated_blur(whole: Restorer, part: Restorer, centred: bool) -> Blur:
     with ThreadPoolExecutor(1) as helper:
         prepared = helper.submit(part.prepare)
         estimates = whole.estimate()
         prepared.result()
+    return blur_of(whole, estimates, centred)
+
+
+def blur_of(whole: Restorer, estimates: Float[np.ndarray, "stages+1 k k"], centred: bool) -> Blur:
     kernel, offset = estimates[-1], np.zeros(2)
-    if centred and not job.model.centres_kernel and kernel.sum() > 0:
+    if centred and not whole.model.centres_kernel and kernel.sum() > 0:
         kernel, offset = pool.resize_support(pool.centre(pool.normalise(kernel)), len(kernel)), -pool.centroid(kernel)
     return Blur(kernel, whole.schedule(estimates), offset, False)
 
@@ -90,7 +94,7 @@ def restore(
     ready = {}
     if blur is None:
         whole, ready[exposure.telling] = job.restorers(exposure, exposure.windows[exposure.telling])
-        blur = estimated_blur(job, whole, ready[exposure.telling], centred)
+        blur = estimated_blur(whole, ready[exposure.telling], centred)
 
     def run(index: int) -> Image:
         restorer = ready.pop(index, None) or job.restorers(exposure, exposure.windows[index])[1]

@@ -14,7 +14,7 @@ from udke_jax.io.pixels import from_float, to_float
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from jaxtyping import Shaped
+    from jaxtyping import Bool, Float, Shaped
 
     from udke_jax.inference.options import Options
     from udke_jax.io.picture import Picture
@@ -23,7 +23,26 @@ if TYPE_CHECKING:
 def restore(
     picture: Picture, options: Options, progress: Callable[[float], object] | None = None
 ) -> tuple[channels.Result, list[str]]:
-    """The result, whose image has the type of the picture's pixels, and any warnings.
+    """The result, whose image has the type of the picture's pixels, and any warnings."""
+    pixels, metadata = picture.pixels, picture.metadata
+    values, units, missing, notes = as_values(picture)
+    result, warnings = channels.restore(values, picture.layout, options, units, missing, progress)
+
+    image = result.image
+    stored = from_float(image, pixels.dtype) if _is_fraction(pixels) or pixels.dtype.kind == "f" else np.rint(image)
+    stored = stored.astype(pixels.dtype, copy=False)
+    if metadata.nodata is not None:
+        _avoid(stored, metadata.nodata, picture.layout.alpha)
+    if missing is not None:
+        grid = options.framing.grid(*pixels.shape[:2])
+        np.copyto(stored, regrid.nearest(pixels, grid), where=regrid.nearest(missing, grid))
+    return dataclasses.replace(result, image=stored), notes + warnings
+
+
+def as_values(
+    picture: Picture,
+) -> tuple[Float[np.ndarray, "h w c"], channels.Units, Bool[np.ndarray, "h w c"] | None, list[str]]:
+    """Floats, their units, the samples that are missing, and any warnings.
 
     A fill value that the file uses without declaring it is declared in the picture's metadata.
     """
@@ -37,8 +56,7 @@ def restore(
     if missing is not None and missing.all():
         raise ValueError("image holds NaN or nodata and nothing else")
 
-    fraction = pixels.dtype.kind == "u" and pixels.itemsize <= 2  # Of the type's peak, as `upscale` takes them.
-    if fraction:
+    if _is_fraction(pixels):
         values, units = to_float(pixels), channels.Units()
     else:
         values = pixels.astype(np.result_type(pixels.dtype, np.float32), copy=False)
@@ -47,17 +65,12 @@ def restore(
         # Just inside the type, whose ends a float may round past. What was never negative does not become so.
         ceiling = float(info.max) * (1 - 1e-15 * (pixels.itemsize == 8))
         units = channels.Units((0 if black == 0 else float(info.min), ceiling), white - black)
-    result, warnings = channels.restore(values, picture.layout, options, units, missing, progress)
+    return values, units, missing, notes
 
-    image = result.image
-    stored = from_float(image, pixels.dtype) if fraction or pixels.dtype.kind == "f" else np.rint(image)
-    stored = stored.astype(pixels.dtype, copy=False)
-    if metadata.nodata is not None:
-        _avoid(stored, metadata.nodata, picture.layout.alpha)
-    if missing is not None:
-        grid = options.framing.grid(*pixels.shape[:2])
-        np.copyto(stored, regrid.nearest(pixels, grid), where=regrid.nearest(missing, grid))
-    return dataclasses.replace(result, image=stored), notes + warnings
+
+def _is_fraction(pixels: Shaped[np.ndarray, "h w c"]) -> bool:
+    """Of the type's peak, as `upscale` takes them."""
+    return pixels.dtype.kind == "u" and pixels.itemsize <= 2
 
 
 def _avoid(stored: Shaped[np.ndarray, "h w c"], value: float, alpha: int | None) -> None:

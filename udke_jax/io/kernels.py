@@ -1,7 +1,8 @@
-"""Reading blur kernels from .mat, .npy, .npz, text and picture files. Nothing is unpickled."""
+"""Reading blur kernels from .mat, .npy, .npz, text and picture files, and writing a pool. Nothing is unpickled."""
 
 from __future__ import annotations
 
+import io
 import warnings
 import zipfile
 import zlib
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from udke_jax.io import formats, images, kernel_text
+from udke_jax.io import formats, images, kernel_text, versioned
 from udke_jax.io.pixels import split_alpha
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 LARGEST = 255  # Anything wider is a picture stored beside the kernels.
+POOL_FORMAT, POOL_VERSION = "udke-jax-pool", 1
 _ARRAYS = (".mat", ".npy", ".npz")
 _LONGEST_TEXT = 16 * 2**20
 
@@ -36,6 +38,16 @@ def read_kernels(path: Path) -> dict[str, Float[np.ndarray, "rows columns"]]:
         for name, found in files.items()
         for i, kernel in enumerate(found)
     }
+
+
+def pool_bytes(kernels: dict[str, Float[np.ndarray, "k k"]], scale: int) -> bytes:
+    """An .npz file of the kernels as one stack, with the names of their photos."""
+    buffer, content = (
+        io.BytesIO(),
+        {"kernels": np.stack(list(kernels.values())), "names": list(kernels), "scale": scale},
+    )
+    np.savez(buffer, **versioned.stamp(POOL_FORMAT, POOL_VERSION, content))
+    return buffer.getvalue()
 
 
 def _read_folder(folder: Path) -> dict[str, list[Float[np.ndarray, "rows columns"]]]:
@@ -96,7 +108,13 @@ def _read_text(path: Path) -> list[Float[np.ndarray, "rows columns"]]:
 def _read_numpy(path: Path) -> list[np.ndarray]:
     with path.open("rb") as file:
         loaded = np.load(file, allow_pickle=False)
-        return [loaded] if isinstance(loaded, np.ndarray) else [loaded[name] for name in loaded.files]
+        if isinstance(loaded, np.ndarray):
+            return [loaded]
+        if "format" in loaded.files and str(loaded["format"]) == POOL_FORMAT:
+            versioned.check(
+                {name: str(loaded[name]) for name in ("format", "format_version")}, POOL_FORMAT, POOL_VERSION
+            )
+        return [loaded[name] for name in loaded.files]
 
 
 def _read_mat(path: Path) -> list[Any]:

@@ -41,9 +41,11 @@ class Validator:
         camera, scale = config.camera, config.model.scale
         if not (folder / "manifest.json").exists():
             share = camera.pool_share if pool else 0
-            sampled = cases.sampled_pool(config.model.kernel_size, scale, config.seed, len(held))
+            sampled = cases.sampled_pool(config.model.kernel_size, scale, config.seed, max(len(held), 256))
             drawn = random.Random(config.seed).choices(list(pool), k=round(share * len(held)))
-            kernels = dict(zip(sampled, [*(pool[name] for name in drawn), *sampled.values()], strict=False))
+            kernels = dict(
+                zip(list(sampled)[: len(held)], [*(pool[name] for name in drawn), *sampled.values()], strict=False)
+            )
             recipe = cases.Recipe(PROTOCOLS["paper" if camera.wrap else "camera"], scale, kernels, config.seed)
             photos = [
                 Photo(f"{i:03d}_{p.name.rpartition('/')[2]}", "", partial(_middle, p)) for i, p in enumerate(held)
@@ -51,6 +53,10 @@ class Validator:
             levels = sorted(set(camera.noise_levels))
             made = cases.degraded_set("validation", photos, recipe, levels)
             made.cases = [made.cases[i * len(levels) + i % len(levels)] for i in range(len(photos))]
+            # The mean of all that training draws from: that of a few cases would know too much about each.
+            made.mean_kernel = (1 - share) * np.mean(list(sampled.values()), 0) + sum(pool.values()) * share / max(
+                len(pool), 1
+            )
             if len(failures := pairs.write_set(folder, made, made.cases)) == len(photos):
                 (folder / "manifest.json").unlink()
                 raise ValueError(f"no held-back photo can be used for validation: {failures[0]}")

@@ -1,0 +1,59 @@
+import csv
+
+import numpy as np
+import pytest
+import reference
+from numpy.testing import assert_allclose
+from PIL import Image
+
+from udke_jax import estimate_kernel
+from udke_jax.data.pool import load_pool
+
+
+@pytest.fixture(autouse=True)
+def in_tmp_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_a_folder_gives_a_pool_a_sheet_and_a_table_whatever_else_is_in_it(udke, tmp_path, photo):
+    kernel = reference.gaussian(11, 0.9, 2.2)  # Long toward the top right.
+    low = np.uint8(reference.degrade(photo, kernel, 2).round())
+    for name, picture in (
+        ("=a.png", low[30:78, 90:130]),
+        ("b.png", low[170:218, 60:100, 1]),
+        ("sky.png", 0 * low + 99),
+    ):
+        Image.fromarray(picture).save(name)
+    (tmp_path / "cut.png").write_bytes((tmp_path / "b.png").read_bytes()[:200])
+    status, out, err = udke("kernels", ".", "b.png", "-o", "out/pool.npz")
+    assert (status, "2 of 4 photos" in out) == (0, True)
+    assert ("left out cut.png" in err, "left out sky.png: it has too little detail" in err) == (True, True)
+
+    first, _ = load_pool([tmp_path / "out/pool.npz"]).values()
+    assert_allclose(first, estimate_kernel(low[30:78, 90:130]), atol=0.01)
+    rows = list(csv.DictReader((tmp_path / "out/pool.csv").read_text().splitlines()))
+    assert [(row["photo"], bool(row["left_out"])) for row in rows] == [
+        ("'=a.png", False),
+        ("b.png", False),
+        ("cut.png", True),
+        ("sky.png", True),
+    ]
+    assert abs(float(rows[0]["angle"]) - 45) < 15
+    assert float(rows[0]["long_width"]) > 1.3 * float(rows[0]["short_width"])
+    assert Image.open("out/pool.png").format == "PNG"
+    assert "exists; pass --overwrite" in udke("kernels", "b.png", "-o", "out/pool.npz")[2]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (("-o", "pool.npy"), "must end in .npz"),
+        (("-o", "flat.npz", "--overwrite"), "inputs are never overwritten"),
+        (("-o", "pool.npz", "--scale", 0), "unsupported scale"),
+        (("-o", "pool.npz"), "none of the 1 photos gave a kernel"),
+    ],
+)
+def test_a_refusal_names_its_cause_and_writes_nothing(udke, tmp_path, flags, message):
+    Image.new("L", (64, 64), 90).save("flat.png")
+    status, _, err = udke("kernels", "flat.png", *flags)
+    assert (status, message in err, [path.name for path in tmp_path.iterdir()]) == (1, True, ["flat.png"])
