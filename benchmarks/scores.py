@@ -1,4 +1,4 @@
-"""Running `udke evaluate` for a table, and putting the table in its place in docs/results.md."""
+"""Running `udke` for a table, and putting the table in its place in docs/results.md."""
 
 import hashlib
 import re
@@ -15,14 +15,18 @@ PAGE = Path(__file__).parent.parent / "docs/results.md"
 Summary = dict[tuple[Any, ...], dict[str, Any]]  # By set, noise and method.
 
 
+def udke(*words: object) -> None:
+    print("udke", *words, flush=True)
+    done = subprocess.run([sys.executable, "-m", "udke_jax", *map(str, words)], capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr[-2000:])
+
+
 def evaluate(work: Path, model: str | Path, *flags: object) -> Summary:
     words = ["--model", str(model), "--figures", "0", *map(str, flags)]
     folder = work / hashlib.sha256(locate(words[1]).read_bytes() + repr(words).encode()).hexdigest()[:16]
     if not (folder / "results.json").exists():
-        print("udke evaluate", *words, flush=True)
-        subprocess.run(
-            [sys.executable, "-m", "udke_jax", "evaluate", *words, "-o", folder], capture_output=True, check=True
-        )
+        udke("evaluate", *words, "-o", folder)
     results = report.read(folder)
     if results["failures"]:
         raise ValueError(f"some images failed: see {folder}")

@@ -7,11 +7,17 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
 
-from udke_jax.degradation import checks, phases
+from udke_jax.degradation import checks, direct, phases
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from jaxtyping import Array, ArrayLike, Float
+
+    Way = Callable[..., Array]
 
 
 def degrade(x: ArrayLike, kernel: ArrayLike, scale: int = 2) -> Float[Array, "*batch h w c"]:
@@ -52,15 +58,33 @@ def degrade_adjoint(y: ArrayLike, kernel: ArrayLike, scale: int = 2) -> Float[Ar
 @partial(jax.jit, static_argnums=2)
 @partial(jnp.vectorize, excluded={2}, signature="(H,W,c),(k,k)->(h,w,c)")
 def _degrade(x: Float[Array, "height width c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "h w c"]:
-    parts = phases.split(x, scale)
-    shape = parts.shape[2:]
-    blurred = phases.total(phases.transfer(kernel, scale, shape)[:, None] * phases.spectrum(parts))
-    return jnp.moveaxis(phases.planes(blurred, shape), 0, -1)
+    return _quicker(_blur_by_fft, direct.blur, x, kernel, scale, x.shape[0] * x.shape[1])
 
 
 @partial(jax.jit, static_argnums=2)
 @partial(jnp.vectorize, excluded={2}, signature="(h,w,c),(k,k)->(H,W,c)")
 def _adjoint(y: Float[Array, "h w c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "height width c"]:
+    return _quicker(_spread_by_fft, direct.spread, y, kernel, scale, y.shape[0] * y.shape[1] * scale**2)
+
+
+def _quicker(by_fft: Way, directly: Way, image: Array, kernel: Float[Array, "k k"], scale: int, pixels: int) -> Array:
+    """Derivatives always take the FFT: the convolutions that JAX would derive are many times slower on a CPU."""
+    if not direct.pays(pixels, image.shape[-1], len(kernel), scale, image.dtype):
+        return by_fft(image, kernel, scale)
+    usual, on_cpu = partial(by_fft, scale=scale), sequential_vmap(partial(directly, scale=scale))
+    either = jax.custom_jvp(lambda *args: lax.platform_dependent(*args, cpu=on_cpu, default=usual))
+    either.defjvp(lambda args, tangents: (either(*args), jax.jvp(usual, args, tangents)[1]))
+    return either(image, kernel)
+
+
+def _blur_by_fft(x: Float[Array, "height width c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "h w c"]:
+    parts = phases.split(x, scale)
+    shape = parts.shape[2:]
+    blurred = (phases.transfer(kernel, scale, shape)[:, None] * phases.spectrum(parts)).sum(0)
+    return jnp.moveaxis(phases.planes(blurred, shape), 0, -1)
+
+
+def _spread_by_fft(y: Float[Array, "h w c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "height width c"]:
     shape = y.shape[:2]
     spread = phases.transfer(kernel, scale, shape).conj()[:, None] * phases.spectrum(jnp.moveaxis(y, -1, 0))
     return phases.merge(phases.planes(spread, shape), scale)

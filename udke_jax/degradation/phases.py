@@ -58,28 +58,32 @@ def total(terms: Inexact[Array, "n *shape"]) -> Inexact[Array, "*shape"]:
 
 def _tap_waves(
     size: int, scale: int, shape: tuple[int, ...], dtype: np.dtype
-) -> tuple[Complex[Array, "scale k h"], Complex[Array, "scale k half"]]:
-    offsets, phases = taps(size, scale)
-    member, dtype = (phases == np.arange(scale)[:, None])[..., None], jnp.result_type(dtype, jnp.complex64)
-    rows = jnp.asarray(member * waves(offsets, shape[0], shape[0]), dtype)
-    return rows, jnp.asarray(member * waves(offsets, shape[1], shape[1] // 2 + 1), dtype)
+) -> tuple[Complex[Array, "phases h offsets"], Complex[Array, "scale offsets k"], Complex[Array, "scale k half"]]:
+    """The waves down of each LR offset, the kernel's row at each phase and offset, and each column's waves across."""
+    (offsets, phases), dtype = taps(size, scale), jnp.result_type(dtype, jnp.complex64)
+    member, distinct = phases == np.arange(scale)[:, None], np.unique(offsets)
+    down = jnp.asarray(waves(distinct, shape[0], shape[0]).T, dtype)
+    rows = jnp.asarray(member[:, None] & (offsets == distinct[:, None]), dtype)
+    across = jnp.asarray(member[..., None] * waves(offsets, shape[1], shape[1] // 2 + 1), dtype)
+    # A copy for each phase makes the large product a batched one, whose result needs no transposing.
+    return jnp.broadcast_to(down, (scale**2, *down.shape)), rows, across
 
 
 def transfer(kernel: Float[Array, "k k"], scale: int, shape: tuple[int, ...]) -> Complex[Array, "phases h half"]:
     """What the spectrum of each phase is multiplied by on its way into the LR image of this shape."""
-    rows, columns = _tap_waves(len(kernel), scale, shape, kernel.dtype)
-    full = jnp.einsum("puf,uv,qvg->pqfg", rows, kernel.astype(rows.dtype), columns, precision=HIGHEST)
-    return full.reshape(-1, *full.shape[2:])
+    down, rows, across = _tap_waves(len(kernel), scale, shape, kernel.dtype)
+    lines = jnp.einsum("pau,uv,qvg->pqag", rows, kernel.astype(rows.dtype), across, precision=HIGHEST)
+    return jnp.matmul(down, lines.reshape(scale**2, *lines.shape[2:]), precision=HIGHEST)
 
 
 def at_taps(
     cross: Complex[Array, "phases h half"], size: int, scale: int, shape: tuple[int, ...]
 ) -> Float[Array, "k k"]:
     """From each phase's cross-spectrum with an LR image, their correlation at each tap of a kernel."""
-    rows, columns = _tap_waves(size, scale, shape, cross.dtype)
-    columns *= parseval(shape).astype(cross.real.dtype)
+    down, rows, across = _tap_waves(size, scale, shape, cross.dtype)
+    lines = jnp.matmul(down.swapaxes(1, 2), cross, precision=HIGHEST) * parseval(shape).astype(cross.real.dtype)
     return jnp.einsum(
-        "puf,pqfg,qvg->uv", rows, cross.reshape(scale, scale, shape[0], -1), columns, precision=HIGHEST
+        "pau,pqag,qvg->uv", rows, lines.reshape(scale, scale, *lines.shape[1:]), across, precision=HIGHEST
     ).real
 
 

@@ -59,7 +59,7 @@ class Fit:
     def descent(self, kernel: Kernel) -> Kernel:
         """Minus half the gradient of `|degrade(x, kernel) - y|^2`."""
         gain = phases.transfer(kernel, self.scale, self.shape)
-        centred = self.pair.y_spectrum[0] - phases.total(gain[:, None] * self.pair.x_spectra)
+        centred = self.pair.y_spectrum[0] - (gain[:, None] * self.pair.x_spectra).sum(0)
         if self.boundary == "valid":
             centred = phases.spectrum(phases.planes(centred, self.shape) * self._mask())
         taps, each = self._with_mean(self._correlate(centred), centred[:, 0, 0].real, kernel)
@@ -95,7 +95,7 @@ class Fit:
 
     def _correlate(self, spectrum: Spectrum) -> Kernel:
         """`P^T` times the LR image that has this spectrum."""
-        cross = phases.total(jnp.moveaxis(self.pair.x_spectra * spectrum.conj(), 1, 0))
+        cross = (self.pair.x_spectra * spectrum.conj()).sum(1)
         return phases.at_taps(cross, self.size, self.scale, self.shape)
 
     def _mask(self) -> Float[Array, "h w"]:

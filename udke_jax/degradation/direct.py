@@ -1,0 +1,97 @@
+"""The degradation and its adjoint as direct convolutions, for large images on a CPU.
+
+XLA convolves quickly only with many channels. So a run of neighbouring pixels counts as one pixel, whose channels
+are all their samples, and the kernel becomes a banded matrix. That multiplies many zeros, but moves no data about.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from udke_jax.degradation.phases import HIGHEST, NHWC
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from jaxtyping import Array, Float, Int
+
+_STRIP = 2**18  # HR samples to convolve at once: few enough to stay in a cache.
+
+
+def pays(pixels: int, channels: int, size: int, scale: int, dtype: np.dtype) -> bool:
+    """Whether these beat the FFT on so many HR pixels. `benchmarks/degradation.py` measures it."""
+    return pixels >= 2**16 and channels <= 4 and size <= 7 * scale + 1 and dtype == np.float32
+
+
+def blur(x: Float[Array, "height width c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "h w c"]:
+    (height, width, channels), size, run = x.shape, len(kernel), max(16 // scale**2 * 2, 2)
+    runs, span = -(-width // (run * scale)), 1 + -(-max(size - scale, 0) // (run * scale))
+    taps = np.arange(span * run * scale)[:, None] - scale * np.arange(run)
+    filters = _per_channel(_pick(kernel, taps), channels).reshape(size, span, run * scale * channels, -1)
+
+    def strip(top: Int[Array, ""], rows: int) -> Float[Array, "rows samples"]:
+        lines = _cut(x, scale * top - size // 2, scale * (rows - 1) + size, size // 2, runs + span - 1, run * scale)
+        return _convolve(lines, filters, scale)[:rows].reshape(rows, -1)[:, : width // scale * channels]
+
+    return _by_strips(strip, height // scale, scale * width * channels).reshape(height // scale, -1, channels)
+
+
+def spread(y: Float[Array, "h w c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "height width c"]:
+    (h, w, channels), radius, run = y.shape, len(kernel) // 2, max(10 // scale, 2)
+    before, after = radius // scale, -(-radius // scale)
+    runs, span = -(-w // run), 1 + -(-(before + after) // run)
+    across = np.arange(run * scale) - scale * (np.arange(span * run)[:, None] - before) + radius
+    down = np.arange(scale) - scale * (np.arange(before + after + 1)[:, None] - before) + radius
+    table = _per_channel(_pick(_pick(kernel.T, down).transpose(1, 2, 0), across), channels)
+    filters = table.reshape(len(down), scale, span, run * channels, -1).transpose(0, 2, 3, 1, 4)
+    filters = filters.reshape(*filters.shape[:3], -1)
+
+    def strip(top: Int[Array, ""], rows: int) -> Float[Array, "rows scale samples"]:
+        out = _convolve(_cut(y, top - before, rows + before + after, before, runs + span - 1, run), filters, 1)[:rows]
+        return out.reshape(rows, runs, scale, -1).swapaxes(1, 2).reshape(rows, scale, -1)[..., : w * scale * channels]
+
+    return _by_strips(strip, h, scale**2 * w * channels).reshape(h * scale, -1, channels)
+
+
+def _by_strips(strip: Callable[[Array, int], Array], h: int, samples: int) -> Float[Array, "h *rest"]:
+    """All `h` LR rows, each of which stands for so many HR samples. The last strip overlaps the one before."""
+    count = -(-h // max(_STRIP // samples, 16))
+    rows = -(-h // count)
+
+    def place(index: Int[Array, ""], out: Array) -> Array:
+        top = jnp.minimum(index * rows, h - rows)
+        return lax.dynamic_update_slice_in_dim(out, strip(top, rows), top, 0)
+
+    first = strip(jnp.zeros((), int), rows)  # Not zeros: under shard_map the result must vary as the inputs do.
+    return lax.fori_loop(1, count, place, jnp.pad(first, [(0, h - rows), *[(0, 0)] * (first.ndim - 1)]))
+
+
+def _pick(taps: Float[Array, "*rows k"], index: Int[np.ndarray, "a b"]) -> Float[Array, "*rows a b"]:
+    """Zero where the index lies outside."""
+    return jnp.where((index >= 0) & (index < taps.shape[-1]), taps[..., index.clip(0, taps.shape[-1] - 1)], 0)
+
+
+def _per_channel(table: Float[Array, "*rows a b"], channels: int) -> Float[Array, "*rows a c b c"]:
+    return table[..., None, :, None] * np.eye(channels, dtype=table.dtype)[:, None]
+
+
+def _cut(
+    image: Float[Array, "h w c"], top: Int[Array, ""], rows: int, left: int, runs: int, run: int
+) -> Float[Array, "rows runs samples"]:
+    """From `left` pixels before the first column, with indices wrapping."""
+    h, w, channels = image.shape
+    lines = image.reshape(h, -1).at[(top + jnp.arange(rows)) % h].get(mode="promise_in_bounds")
+    widths = (0, 0), (left * channels, max(runs * run - left - w, 0) * channels)
+    return jnp.pad(lines, widths, "wrap")[:, : runs * run * channels].reshape(rows, runs, -1)
+
+
+def _convolve(
+    image: Float[Array, "h w inputs"], filters: Float[Array, "a b inputs outputs"], stride: int
+) -> Float[Array, "rows columns outputs"]:
+    # XLA's quick kernels want some padding. The extra row is dropped by the callers.
+    padding = (0, 1), (0, 0)
+    return lax.conv_general_dilated(image[None], filters, (stride, 1), padding, None, None, NHWC, precision=HIGHEST)[0]
