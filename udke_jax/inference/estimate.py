@@ -45,7 +45,7 @@ def estimate_kernel(
 
 
 def estimate_file(path: Path, options: Options) -> Estimate:
-    picture = images.read(path, lambda height, width, count: memory.admit(height, width, count, 1))
+    picture = images.read(path, lambda height, width, count: memory.admit(height, width, count, 1, 0, 0))
     values, units, missing, _ = samples.as_values(picture)
     restorer, level = _prepare(values, picture.layout, options, units, missing)
     if min(values.shape[:2]) < SMALLEST:

@@ -29,7 +29,7 @@ class System(NamedTuple):
     def matrix(self) -> Square:
         """In the new basis."""
         ones = _ones(self.cross)
-        cross = jnp.outer(_reflect(self.cross), ones)
+        cross = _reflect(self.cross)[:, None] * ones
         return _reflect(_reflect(self.gram).T) + cross + cross.T + self.energy * np.outer(ones, ones)
 
 

@@ -99,4 +99,5 @@ class Fit:
         return phases.at_taps(cross, self.size, self.scale, self.shape)
 
     def _mask(self) -> Float[Array, "h w"]:
-        return jnp.outer(*(jnp.asarray(line, self.mean.dtype) for line in self.lines))
+        rows, columns = (jnp.asarray(line, self.mean.dtype) for line in self.lines)
+        return rows[:, None] * columns

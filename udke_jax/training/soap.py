@@ -33,7 +33,7 @@ class Moments(NamedTuple):
 
 
 class SoapState(NamedTuple):
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     moments: Any
 
 
@@ -47,11 +47,12 @@ def scale_by_soap() -> optax.GradientTransformation:
         return SoapState(jnp.zeros((), jnp.int32), jax.tree.map(start, weights))
 
     def update(grads: Any, state: SoapState, weights: Any = None) -> tuple[Any, SoapState]:
-        count, (leaves, tree) = state.count + 1, jax.tree.flatten(grads)
-        moments = [_accumulate(m, _tensor(g)) for m, g in zip(tree.flatten_up_to(state.moments), leaves, strict=True)]
+        count, (leaves, tree) = state.steps + 1, jax.tree.flatten(grads)
+        before = jax.tree.leaves(state.moments, lambda node: isinstance(node, Moments))
+        moments = [_accumulate(m, _tensor(g)) for m, g in zip(before, leaves, strict=True)]
         steps = [_direction(m, count).reshape(g.shape) for m, g in zip(moments, leaves, strict=True)]
         moments = lax.cond(count % REFRESH == 1, lambda all_: [_refresh(m) for m in all_], lambda all_: all_, moments)
-        return tree.unflatten(steps), SoapState(count, tree.unflatten(moments))
+        return jax.tree.unflatten(tree, steps), SoapState(count, jax.tree.unflatten(tree, moments))
 
     return optax.GradientTransformation(init, update)
 

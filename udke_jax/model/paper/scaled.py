@@ -40,7 +40,8 @@ class PaperModel(Paper):
     def hypers(self, seen: Observation) -> Hypers:
         alpha_k, beta_k, alpha_x, beta_x = (value / np.float32(np.log(2)) for value in super().hypers(seen))
         # The Gram matrix grows with the picture's size and contrast, as this sum does.
-        energy = (sum((seen.y - jnp.roll(seen.y, 1, axis)) ** 2 for axis in (1, 2)) + 1e-4).sum((1, 2, 3))
+        down, across = (seen.y - jnp.roll(seen.y, 1, axis) for axis in (1, 2))
+        energy = (down**2 + across**2 + 1e-4).sum((1, 2, 3))
         wiener = (1 + seen.noise**2) / (150 * self.config.scale**2)
         # The first stage starts from an interpolation and the others from Net_X's work, so the priors are told.
         later = (np.arange(self.config.stages) > 0)[:, None].astype(np.float32)
