@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+from made import uniform
 from numpy.testing import assert_allclose
 from scipy import signal
 
@@ -10,11 +11,6 @@ from udke_jax.degradation import polyphase
 from udke_jax.degradation.polyphase import correlate_thin, to_depth, to_space
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
-
-
-def uniform(*shapes):
-    rng = np.random.default_rng(0)
-    return [rng.random(shape, np.float32) for shape in shapes]
 
 
 @pytest.mark.parametrize(("width", "columns", "group"), [(1, 3, 2), (5, 5, 8), (5, 21, 8), (6, 9, 2), (6, 10, 2)])

@@ -3,8 +3,8 @@ import pytest
 import reference
 from numpy.testing import assert_allclose
 from PIL import Image
-from udke_jax.inference.resize import enlarge
 
+from udke_jax.degradation.resample import bicubic
 from udke_jax.evaluation import cases
 from udke_jax.evaluation.protocols import PROTOCOLS, observe
 
@@ -25,7 +25,7 @@ def test_a_ramp_shows_each_protocols_grid(name, side, scale):
     assert position == pytest.approx(side * (scale - 1) / 2, abs=0.1 if side < 0 else 1e-6)
     inner = slice(24, -24)
     assert_allclose(
-        enlarge(low, scale, recipe.protocol.offset(scale))[inner, inner], truth[inner, inner], atol=0.2 / 255
+        bicubic(low, scale, recipe.protocol.offset(scale))[inner, inner], truth[inner, inner], atol=0.2 / 255
     )
 
 

@@ -1,16 +1,9 @@
 import numpy as np
 import pytest
-import reference
+from made import observed
 from scipy import ndimage
 
 from udke_jax.inference.noise import estimate_noise
-
-KERNEL = reference.gaussian(11, 1.8, 1.0)
-
-
-def observed(truth, scale=2, kernel=KERNEL, noise=0):
-    low = 255 * reference.degrade(truth / 255, kernel, scale, "reflect")
-    return np.rint(low + np.random.default_rng(0).normal(0, noise, low.shape)).clip(0, 255).astype(np.uint8)
 
 
 @pytest.mark.parametrize("channels", [1, 3])

@@ -1,9 +1,8 @@
-import io
-
 import jax
 import numpy as np
 import pytest
 import reference
+from made import jpeg, observed
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 from scipy import ndimage
@@ -11,19 +10,7 @@ from scipy import ndimage
 from udke_jax import upscale
 from udke_jax.inference import engine, flips, memory
 
-KERNEL = reference.gaussian(11, 1.8, 1.0)
 each_scale = pytest.mark.parametrize("scale", [2, 3, 4])
-
-
-def observed(truth, scale=2, kernel=KERNEL, noise=0):
-    low = 255 * reference.degrade(truth / 255, kernel, scale, "reflect")
-    return np.rint(low + np.random.default_rng(0).normal(0, noise, low.shape)).clip(0, 255).astype(np.uint8)
-
-
-def jpeg(pixels, quality):
-    buffer = io.BytesIO()
-    Image.fromarray(pixels).save(buffer, "JPEG", quality=quality)
-    return np.asarray(Image.open(buffer))
 
 
 def pillow(pixels, scale):

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 import reference
+from made import uniform
 from numpy.testing import assert_allclose
 
 from udke_jax.degradation.polyphase import to_depth, to_space
@@ -9,11 +10,6 @@ from udke_jax.degradation.resample import bicubic
 from udke_jax.model.compact import margins
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
-
-
-def uniform(*shapes):
-    rng = np.random.default_rng(0)
-    return [rng.random(shape, np.float32) for shape in shapes]
 
 
 @pytest.mark.parametrize("scale", [2, 3, 4])

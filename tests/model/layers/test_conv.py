@@ -2,18 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
+from made import uniform
 from numpy.testing import assert_allclose
 
 from udke_jax.model.layers.conv import conv3x3
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
-
-
-def uniform(*shapes):
-    rng = np.random.default_rng(0)
-    return [rng.random(shape, np.float32) for shape in shapes]
 
 
 def plain(x, filters):

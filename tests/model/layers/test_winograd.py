@@ -1,17 +1,12 @@
 import jax
-import numpy as np
 import pytest
+from made import uniform
 from numpy.testing import assert_allclose
 from scipy import signal
 
 from udke_jax.model.layers import winograd
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
-
-
-def uniform(*shapes):
-    rng = np.random.default_rng(0)
-    return [rng.random(shape, np.float32) for shape in shapes]
 
 
 @pytest.mark.parametrize("height", [1, 4, 7])
