@@ -32,6 +32,7 @@ def test_the_command_offers_every_protocol():
 
 
 @pytest.mark.parametrize("name", ["camera", "fkp", "gaussian8", "bicubic"])
+@pytest.mark.long
 def test_the_model_is_scored_on_each_protocols_grid(evaluate, photos, name):
     scores = means(evaluate(*MODEL, "--data", photos, "--protocol", name, "--every", 3))
     # Half a pixel off its grid, the model would fall well below bicubic.
@@ -39,6 +40,7 @@ def test_the_model_is_scored_on_each_protocols_grid(evaluate, photos, name):
     assert scores["true-kernel"] > scores["bicubic"] + 1
 
 
+@pytest.mark.long
 def test_the_camera_protocol_agrees_with_the_independent_scorer(evaluate, shared):
     flags = ("--data", shared / "data/BSD100", "--every", 36, "--kernels", shared / "data/kernels/camera_x2")
     results = evaluate(*MODEL, *flags, "--noise", 2.55, "--baselines")
@@ -78,6 +80,7 @@ def test_bare_pairs_are_on_the_centre_grid_and_lr_alone_is_scored_by_degrading_a
     assert right["model"] > right["bicubic"] + 1 > wrong["bicubic"] + 1.5
 
 
+@pytest.mark.long
 def test_rows_by_kernel_and_by_stage_with_figures(evaluate, photos, tmp_path):
     np.savez(tmp_path / "pool.npz", narrow=reference.gaussian(11, 0.8), wide=reference.gaussian(11, 2))
     flags = (*MODEL, "--data", photos, "--kernels", tmp_path / "pool.npz", "--each-kernel")

@@ -29,7 +29,7 @@ def test_a_folder_gives_a_pool_a_sheet_and_a_table_whatever_else_is_in_it(udke, 
     assert (status, "2 of 4 photos" in out) == (0, True)
     assert ("left out cut.png" in err, "left out sky.png: it has too little detail" in err) == (True, True)
 
-    first, _ = load_pool([tmp_path / "out/pool.npz"]).values()
+    first, _ = load_pool([tmp_path / "out/pool.npz"], 11).values()
     assert_allclose(first, estimate_kernel(low[30:78, 90:130]), atol=0.01)
     rows = list(csv.DictReader((tmp_path / "out/pool.csv").read_text().splitlines()))
     assert [(row["photo"], bool(row["left_out"])) for row in rows] == [

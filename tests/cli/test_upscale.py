@@ -110,6 +110,7 @@ def test_further_frames_are_mentioned(udke, picture, kind):
     assert (status, "first of 2 frames" in err, near("out.png", picture)) == (0, True, True)
 
 
+@pytest.mark.long
 def test_awkward_sample_files_decode_as_pillow_sees_them_and_keep_their_kind(udke, shared, tmp_path):
     small = []
     for path in sorted((shared / "data/formats").iterdir()):

@@ -10,7 +10,7 @@ from scipy import ndimage
 from udke_jax import upscale
 from udke_jax.inference import engine, flips, memory
 
-each_scale = pytest.mark.parametrize("scale", [2, 3, 4])
+each_scale = pytest.mark.parametrize("scale", [2, *(pytest.param(n, marks=pytest.mark.long) for n in (3, 4))])
 
 
 def pillow(pixels, scale):
@@ -33,6 +33,7 @@ def small(photo):
 
 
 @each_scale
+@pytest.mark.long
 def test_the_shipped_models_recover_the_picture_and_its_blur(photo, scale):
     truth, kernel = photo[:504, :504], reference.gaussian(4 * scale + 3, 0.9 * scale, 0.5 * scale)
     low = observed(truth, scale, kernel, 2.55)
@@ -158,6 +159,7 @@ def test_borders_neither_wrap_nor_ring(scale):
 
 
 @pytest.mark.parametrize("scale", [2, 4])
+@pytest.mark.long
 def test_tiles_agree_with_the_whole(photo, scale):
     low = observed(photo, noise=1)[:211, :173]
     whole, tiled = (upscale(low, scale, tile=tile) for tile in (256, 128))

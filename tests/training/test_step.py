@@ -31,6 +31,7 @@ def gradient(photo, devices, *overrides):
     return jax.jit(steps.make_gradient(config, phase, mesh))(weights_of(build(phase.model)), *inputs)
 
 
+@pytest.mark.long
 def test_devices_accumulation_and_rematerialisation_leave_the_gradient_alone(photo):
     expected, figures = gradient(photo, 1)
     assert all(np.abs(value).max() > 0 for value in expected.values())

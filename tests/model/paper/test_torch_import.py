@@ -32,6 +32,7 @@ def test_kernels_match_on_a_full_size_image(shared, imported):
     assert_allclose(load_model(imported)(y[None], 2.55)[1][:, 0], expected, atol=0.03, rtol=0)
 
 
+@pytest.mark.long
 def test_the_import_upscales_evaluates_and_trains(udke, imported, photo, photos, tmp_path):
     small = photo[:150, :130]
     whole, tiled = (upscale(small, 3, 2.55, model=imported, tile=tile).image for tile in (256, 128))
