@@ -47,7 +47,8 @@ def shipped(data: Path, work: Path) -> dict[str, str]:
 
 
 def ablations(data: Path, work: Path) -> dict[str, str]:
-    short = {"pretrain.one_stage.steps": 0, "pretrain.small_patches.steps": 0, "train.steps": 500, "train.batch": 8}
+    short = {"train.steps": 500, "train.batch": 8, "train.early_weight": 1.0}
+    short |= {f"pretrain.{name}.steps": 0 for name in load_config("paper_small_x2").pretrain}
     short |= {"train.patch": 48, "train.learning_rate": 4e-3, "train.cooldown": 0.6}
     rows = []
     for stages, gamma in ((1, 10), (2, 10), (4, 10), (6, 10), (4, 0), (4, 1), (4, 100)):

@@ -3,6 +3,8 @@
 python train.py --config configs/paper_small_x2.py --workdir runs/paper_small_x2 --config.data.folders=PHOTOS
 """
 
+from functools import partial
+
 from ml_collections import ConfigDict
 
 from udke_jax import recipes
@@ -15,9 +17,12 @@ def get_config() -> ConfigDict:
     config.camera.update(quantise=True, periodic_share=0.5, any_noise_share=0.15, max_noise=7.65)
     config.camera.families.resize = 0.0  # Net_K's ReLU rules out negative lobes.
     config.train.update(optimiser="soap", weight_decay=0.01, clip=0.5, warmup=30, halve_every=0)
-    recipes.add_pretraining(config, "one_stage", 800, 1, batch=8, patch=64, learning_rate=4e-3, cooldown=0.2)
-    recipes.add_pretraining(config, "small_patches", 2400, 4, batch=8, patch=56, learning_rate=3e-3, cooldown=0.4)
+    add = partial(recipes.add_pretraining, gamma=10.0, early_weight=1.0)
+    add(config, "a_one_stage", 800, 1, batch=8, patch=64, learning_rate=4e-3, cooldown=0.2)
+    add(config, "b_small_patches", 2400, 4, batch=8, patch=56, learning_rate=3e-3, cooldown=0.4)
     # A larger patch makes Solve_K surer, and Net_K has to learn to trust it.
-    config.train.update(steps=3000, batch=4, patch=112, learning_rate=1.2e-3, cooldown=0.9)
+    add(config, "c_large_patches", 3000, 4, batch=4, patch=112, learning_rate=1.2e-3, cooldown=0.9)
+    # At the paper's gamma most of Net_X's gradient comes from the kernel's loss. This phase is for the image.
+    config.train.update(steps=1600, batch=4, patch=112, learning_rate=1.2e-3, cooldown=0.9, gamma=1.5, early_weight=0.4)
     config.save_every = 1000
     return config
