@@ -31,7 +31,7 @@ def bicubic(y: Picture, scale: int, offset: float = 0, a: float = -0.5, mode: st
     out: Any = y
     for axis in (y.ndim - 3, y.ndim - 2):
         widths = [(reach, reach) if i == axis else (0, 0) for i in range(y.ndim)]
-        before = [slice(None)] * axis
+        before: list[slice] = [slice(None)] * axis
         padded = out.__array_namespace__().pad(out, widths, mode)
         terms = (
             padded[(*before, slice(tap, tap + y.shape[axis]), None)] * row.reshape(-1, *[1] * (y.ndim - axis - 1))
