@@ -1,4 +1,4 @@
-"""A tiny model on generated pictures, to check an installation in about half a minute. Its loss falls.
+"""A tiny model on generated pictures, to check an installation in about a minute. It ends above bicubic.
 
 python train.py --config configs/smoke.py --workdir runs/smoke
 """

@@ -39,10 +39,9 @@ def objective(
             errors.append(trace.first_kernel[None] - batch.kernel)
         if train.learn != "first_kernel":
             errors.append(trace.kernels - batch.kernel)
+            figures["dead_kernels"] = (trace.kernels == 0).all((2, 3)).mean(1, np.float32).max()
         figures["kernel_loss"] = sum(_over_stages(_kernel_loss(error, train.loss, scale), train) for error in errors)
         figures["kernel_psnr"] = _psnr(errors[-1])[-1]
-        if train.learn != "first_kernel":
-            figures["dead_kernels"] = (trace.kernels == 0).all((2, 3)).mean(1, np.float32).max()
         figures["first_kernel_psnr"] = _psnr(trace.first_kernel[None] - batch.kernel)[0]
     if train.learn in ("all", "image"):
         error = _image_error(model, batch, keys, trace, train)
