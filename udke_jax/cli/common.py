@@ -1,12 +1,18 @@
 """What the commands share."""
 
+from __future__ import annotations
+
 import argparse
 import os
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from udke_jax.inference.choices import PASSES
 from udke_jax.io.text import printable
+
+if TYPE_CHECKING:
+    from udke_jax.io.storage import Location
 
 # What bad input raises. Anything else is a fault of ours, and keeps its traceback.
 EXPECTED = (ValueError, OSError, FloatingPointError, MemoryError, ModuleNotFoundError)
@@ -41,6 +47,6 @@ def add_passes_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def refuse_existing(path: Path, overwrite: bool) -> None:
-    if os.path.lexists(path) and not overwrite:
+def refuse_existing(path: Location, overwrite: bool) -> None:
+    if not overwrite and (os.path.lexists(path) if isinstance(path, Path) else path.exists()):
         raise FileExistsError(f"{path} exists; pass --overwrite to replace it")

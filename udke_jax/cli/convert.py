@@ -7,22 +7,24 @@ from udke_jax.cli.common import refuse_existing
 
 
 def _add_output_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.safetensors")
+    parser.add_argument("-o", "--output", required=True, metavar="FILE.safetensors")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
 
 
 def add_export_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("workdir", type=Path, help="a training workdir")
+    parser.add_argument("workdir", help="a training workdir, which may be at gs://")
     _add_output_flags(parser)
     parser.add_argument("--latest", action="store_true", help="the latest weights, not those that validated best")
     parser.add_argument("--half", action="store_true", help="store float16, for a file of half the size")
 
 
 def run_export(args: argparse.Namespace) -> int:
+    from udke_jax.io import storage
     from udke_jax.model import store
 
-    refuse_existing(args.output, args.overwrite)
-    stored = store.read(args.workdir / "latest.safetensors" if args.latest else args.workdir)
+    workdir = storage.parse(args.workdir)
+    refuse_existing(storage.parse(args.output), args.overwrite)
+    stored = store.read(workdir / "latest.safetensors" if args.latest else workdir)
     store.write(args.output, stored, args.half)
     print(f"wrote {args.output}: x{stored.config.scale} {stored.config.variant} model, step {stored.info.get('step')}")
     return 0
@@ -35,10 +37,11 @@ def add_import_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run_import(args: argparse.Namespace) -> int:
+    from udke_jax.io import storage
     from udke_jax.model import store
     from udke_jax.model.paper.torch_import import import_torch
 
-    refuse_existing(args.output, args.overwrite)
+    refuse_existing(storage.parse(args.output), args.overwrite)
     stored = import_torch(args.folder, args.scale)
     store.write(args.output, stored)
     print(f"wrote {args.output}: {stored.config.stages} stages, widths {stored.config.widths}")

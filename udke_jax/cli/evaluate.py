@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import dataclasses
 from functools import partial
 from pathlib import Path
@@ -44,7 +45,7 @@ def _add_set_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--model", help="a shipped model's name, an exported file or a training workdir")
+    add("--model", help="a shipped model's name, an exported file or a training workdir; the last two may be at gs://")
     add(
         "--results",
         type=Path,
@@ -75,11 +76,13 @@ def add_degrade_flags(parser: argparse.ArgumentParser) -> None:
     _add_set_flags(parser)
 
 
-def _test_sets(args: argparse.Namespace, scale: int) -> list[TestSet]:
+def _test_sets(args: argparse.Namespace, scale: int, copies: contextlib.ExitStack) -> list[TestSet]:
+    """Folders in a bucket are copied to a disk, and stay there until `copies` is closed."""
     from udke_jax.data import sources
     from udke_jax.data.pool import load_pool
     from udke_jax.degradation.checks import as_scale
     from udke_jax.evaluation import cases, protocols, selection
+    from udke_jax.io import storage
 
     if not (args.data or args.tfds or args.lr or args.hr):
         raise ValueError("no test set: pass --data DIR, --lr DIR --hr DIR or --tfds NAME")
@@ -90,8 +93,14 @@ def _test_sets(args: argparse.Namespace, scale: int) -> list[TestSet]:
     recipe = cases.Recipe(protocol, as_scale(scale), pool, args.seed, args.each_kernel, args.jpeg)
     align, degrading = getattr(args, "align", "center"), bool(args.protocol or args.kernels or args.jpeg)
     reader = selection.Reader(recipe, args.noise or (), args.every, align, args.flip_kernels, degrading)
-    sets = [found for folder in args.data for found in reader.folder(folder)] + reader.sides(args.lr, args.hr)
-    sets += [reader.photos(spec, list(sources.from_tfds(spec, args.tfds_dir, "validation"))) for spec in args.tfds]
+    lr, hr, *folders = (
+        folder and copies.enter_context(storage.on_disk(storage.parse(folder)))
+        for folder in (args.lr, args.hr, *args.data)
+    )
+    sets = [found for folder in folders for found in reader.folder(folder)] + reader.sides(lr, hr)
+    for spec in args.tfds:
+        photos = sources.from_tfds(spec, args.tfds_dir, "validation")
+        sets.append(reader.photos(spec, sorted(photos, key=lambda photo: photo.name)))
     for index, test_set in enumerate(sets):
         if any(other.name == test_set.name for other in sets[:index]):  # Or their means would be merged.
             test_set.name += f" ({index + 1})"
@@ -153,16 +162,23 @@ def _conventions(args: argparse.Namespace, test_set: TestSet) -> dict[str, Any]:
 
 def run(args: argparse.Namespace) -> int:
     use_compilation_cache()
+    with contextlib.ExitStack() as copies:
+        return _evaluate(args, copies)
+
+
+def _evaluate(args: argparse.Namespace, copies: contextlib.ExitStack) -> int:
     import jax
     from tqdm import tqdm
 
     from udke_jax.evaluation import report
+    from udke_jax.io import storage
 
     if args.output:
+        args.output = storage.parse(args.output)
         refuse_existing(args.output / "results.json", args.overwrite)
     scorer = _scorer(args)
     own_scale = scorer.model.config.scale if scorer.model else 2
-    sets, rows = _test_sets(args, own_scale if args.scale is None else args.scale), []
+    sets, rows = _test_sets(args, own_scale if args.scale is None else args.scale, copies), []
     for test_set in sets:
         if scorer.model:
             scorer.model.at_scale(test_set.scale)
@@ -193,9 +209,11 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _plain(value: Any) -> Any:
+    from udke_jax.io import storage
+
     if isinstance(value, list):
         return [_plain(item) for item in value]
-    return str(value) if isinstance(value, Path) else value
+    return str(storage.parse(value)) if isinstance(value, storage.Location) else value
 
 
 def _draw(args: argparse.Namespace, test_set: TestSet, index: int, case: Case, *pictures: Any) -> None:
@@ -209,6 +227,11 @@ def _draw(args: argparse.Namespace, test_set: TestSet, index: int, case: Case, *
 
 
 def run_degrade(args: argparse.Namespace) -> int:
+    with contextlib.ExitStack() as copies:
+        return _degrade(args, copies)
+
+
+def _degrade(args: argparse.Namespace, copies: contextlib.ExitStack) -> int:
     from tqdm import tqdm
 
     from udke_jax.evaluation import pairs
@@ -219,7 +242,7 @@ def run_degrade(args: argparse.Namespace) -> int:
         for f in filter(None, [*args.data, args.lr, args.hr])
     ):
         raise ValueError(f"{args.output} overlaps the input; choose a folder of its own")
-    test_set, *others = _test_sets(args, 2 if args.scale is None else args.scale)
+    test_set, *others = _test_sets(args, 2 if args.scale is None else args.scale, copies)
     if others or len(args.noise or ()) > 1:
         raise ValueError("an output folder holds one set at one noise level; run the command once for each")
     for name in ("manifest.json", "lr", "hr"):

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import importlib.machinery
 import importlib.util
 import sys
 from pathlib import Path
+from types import ModuleType
 
 
 def add_flag(parser: argparse.ArgumentParser) -> None:
@@ -27,8 +29,15 @@ def load(name: str) -> None:
         except (ModuleNotFoundError, TypeError) as error:
             raise ValueError(f"--parts {name}: {error}; give a .py file, or a module that Python can import") from error
         return
-    spec = importlib.util.spec_from_file_location(f"udke_parts_{path.stem}", path)
-    if not (path.is_file() and spec and spec.loader):
+    if not path.is_file():
         raise FileNotFoundError(f"--parts {name}: no such file")
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+    run_file(path, f"udke_parts_{path.stem}")
+
+
+def run_file(path: Path, name: str) -> ModuleType:
+    """Run a user's file as the module of that name."""
+    loader = importlib.machinery.SourceFileLoader(name, str(path))
+    module = sys.modules[name] = importlib.util.module_from_spec(importlib.machinery.ModuleSpec(name, loader))
+    module.__file__ = str(path)
+    loader.exec_module(module)
+    return module

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from udke_jax.cli import cluster, parts
+from udke_jax.cli.common import use_compilation_cache
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -19,26 +23,36 @@ CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Override any field as in --config.data.folders=photos --config.train.batch=8."
     parser.add_argument("--config", required=True, help="a config file, or the name of a shipped one, such as smoke")
-    parser.add_argument("--workdir", type=Path, required=True, help="the run's folder; an unfinished run is resumed")
-    hosts = parser.add_argument_group("several hosts")
-    hosts.add_argument("--distributed", action="store_true", help="let JAX find the cluster (TPU pod, Slurm, MPI)")
-    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="or name process 0's address, with the next two")
-    hosts.add_argument("--processes", type=int)
-    hosts.add_argument("--process-id", type=int)
+    parser.add_argument(
+        "--workdir", required=True, help="the run's folder, or gs://BUCKET/PATH; an unfinished run is resumed"
+    )
+    cluster.add_flags(parser)
+
+
+def _find_config(name: str) -> tuple[Path, list[str]]:
+    """The file, and what follows a colon after its name, which goes to get_config. A path may hold colons too."""
+    splits = [(name[: colon.start()], [name[colon.end() :]]) for colon in re.finditer(":", name)]
+    if re.match(r"[A-Za-z]:[\\/]", name):  # A drive.
+        del splits[0]
+    splits.append((name, []))
+    for file, argument in splits:
+        for path in (Path(file), CONFIGS / f"{file.removeprefix('configs/').removesuffix('.py')}.py"):
+            if path.is_file():
+                return path, argument
+    shipped = ", ".join(sorted(file.stem for file in CONFIGS.glob("*.py")))
+    raise FileNotFoundError(f"no config {splits[0][0]}: it is neither a file nor one of {shipped}")
 
 
 def load_config(name: str, overrides: Sequence[str] = ()) -> ConfigDict:
     from absl import flags
     from ml_collections import config_flags
 
-    name, colon, argument = name.partition(":")  # What follows a colon goes to get_config.
-    path = Path(name) if Path(name).is_file() else CONFIGS / f"{name.removeprefix('configs/').removesuffix('.py')}.py"
-    if not path.is_file():
-        shipped = ", ".join(sorted(file.stem for file in CONFIGS.glob("*.py")))
-        raise FileNotFoundError(f"no config {name}: it is neither a file nor one of {shipped}")
-    values, argv = flags.FlagValues(), ["train", f"--config={path}{colon}{argument}", *overrides]
-    config_flags.DEFINE_config_file("config", flag_values=values, sys_argv=argv, lock_config=True)
+    path, argument = _find_config(name)
+    values, argv = flags.FlagValues(), ["train", *overrides]
     try:
+        # DEFINE_config_file would cut the path at its first colon.
+        config = parts.run_file(path, "udke_config").get_config(*argument)
+        config_flags.DEFINE_config_dict("config", config, flag_values=values, sys_argv=argv, lock_config=True)
         if unparsed := values(argv)[1:]:
             raise ValueError(f"unrecognized arguments: {' '.join(unparsed)}")
     except (flags.Error, AttributeError, KeyError, TypeError) as error:
@@ -47,25 +61,18 @@ def load_config(name: str, overrides: Sequence[str] = ()) -> ConfigDict:
 
 
 def run(args: argparse.Namespace) -> int:
-    import jax
-
+    from udke_jax.io import storage
     from udke_jax.io.extras import require
 
-    for module in ("ml_collections", "optax", "orbax.checkpoint", "filelock"):
+    for module in ("ml_collections", "optax", "orbax.checkpoint"):
         require(module, "train")
-    manual = (args.coordinator, args.processes, args.process_id)
-    if manual.count(None) not in (0, 3):
-        raise ValueError("--coordinator, --processes and --process-id go together")
-    if args.coordinator or args.distributed:
-        # The trainer handles SIGTERM itself, and JAX's own service would take the signal from it.
-        jax.config.update("jax_enable_preemption_service", False)
-    if args.coordinator:
-        jax.distributed.initialize(
-            *manual, cluster_detection_method="deactivate", coordinator_bind_address=args.coordinator
-        )
-    elif args.distributed:
-        jax.distributed.initialize()
-    from udke_jax.training.loop import train
+    folder = storage.parse(args.workdir)
+    use_compilation_cache()
+    cluster.join(args)
+    from udke_jax.training import hosts, loop
 
-    train(load_config(args.config, args.overrides), args.workdir)
-    return 0
+    with hosts.together():
+        config = load_config(args.config, args.overrides)
+    outcome = loop.attempt(config, folder)
+    # The shell's status for that signal, so that a scheduler does not take the job for done.
+    return 128 + outcome.signal if outcome.signal and not outcome.finished else 0

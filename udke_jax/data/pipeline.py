@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import threading
 import warnings
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
@@ -17,13 +18,14 @@ from udke_jax.io.atomic import npy_bytes, write_bytes
 from udke_jax.io.pixels import from_float
 
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Iterator, Sequence
+    from collections.abc import Generator, Iterable, Sequence
     from concurrent.futures import Future
     from pathlib import Path
 
     from jaxtyping import UInt8
 
 _DECODERS = 8
+_MAPS = 128  # Each holds a file open, and macOS allows a process 256.
 
 
 class Cached(NamedTuple):
@@ -44,7 +46,8 @@ def cache_photos(photos: Iterable[Photo], folder: Path, smallest: int) -> list[C
             return f"skipping {photo.name}: {pixels.shape[1]}x{len(pixels)} is smaller than the {smallest}-pixel crop"
         if not path.exists():
             write_bytes(path, npy_bytes(pixels))
-        return Cached(photo.name, path)
+        # Photos are held back by this name, so a run must find the one that it began with.
+        return Cached(photo.alias or photo.name, path)
 
     # A bounded queue, because a TFDS photo holds its encoded bytes until it is stored.
     pending: deque[Future[Cached | str]] = deque()
@@ -69,11 +72,14 @@ def batches(
     members: range,
     candidates: int = 1,
     shrink_share: float = 0,
-) -> Iterator[UInt8[np.ndarray, "members side side 3"]]:
-    """This host's `members` of each step's batch. A crop depends on the seed, step and member alone."""
-    tf = tensorflow()
+) -> Generator[UInt8[np.ndarray, "members side side 3"], None, None]:
+    """This host's `members` of each step's batch. A crop depends on the seed, step and member alone.
 
-    @lru_cache(256)  # Each map holds a file open.
+    Files stay open until the generator ends or is closed.
+    """
+    tf, closed = tensorflow(), threading.Event()
+
+    @lru_cache(_MAPS)
     def pixels(index: int) -> UInt8[np.ndarray, "h w 3"]:
         return np.asarray(np.load(photos[index].path, mmap_mode="r"))
 
@@ -93,10 +99,17 @@ def batches(
         return turned[::-1] if rng.integers(2) else turned
 
     def batch(step: np.int64) -> UInt8[np.ndarray, "members side side 3"]:
-        return np.stack([example(int(step), member) for member in members])
+        stacked = np.stack([example(int(step), member) for member in members])
+        if closed.is_set():  # A batch that was being prefetched.
+            pixels.cache_clear()
+        return stacked
 
     dataset = tf.data.Dataset.range(steps.start, steps.stop)
     dataset = dataset.map(
         lambda step: tf.numpy_function(batch, [step], tf.uint8), num_parallel_calls=2, deterministic=True
     )
-    return dataset.prefetch(4).as_numpy_iterator()
+    try:
+        yield from dataset.prefetch(4).as_numpy_iterator()
+    finally:  # TensorFlow keeps `batch` for good, and the maps with it.
+        closed.set()
+        pixels.cache_clear()

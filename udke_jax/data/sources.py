@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import os
+import time
+import warnings
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from udke_jax.io import formats, images
+from udke_jax.data import tfds_names
+from udke_jax.io import formats, images, lease, storage
 from udke_jax.io.extras import require
 from udke_jax.io.pixels import to_rgb
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
-    from pathlib import Path
 
     from jaxtyping import Float
 
@@ -23,10 +26,13 @@ class Photo(NamedTuple):
     name: str
     identity: str  # Changes when the content may have.
     load: Callable[[], Float[np.ndarray, "h w 3"]]
+    alias: str = ""  # A TFDS photo's name by its index.
 
 
 def from_folder(folder: Path) -> list[Photo]:
     """In name order, subfolders included."""
+    if not isinstance(place := storage.parse(folder), Path):
+        raise ValueError(f"photos are read from a disk: copy or mount {place} first")
     photos = []
     for path in formats.list_images(folder):
         stamp = (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
@@ -61,7 +67,7 @@ def from_tfds(spec: str, data_dir: str | None, default_split: str = "train") -> 
     if feature not in pictures:
         raise ValueError(f"{name} has no image feature {feature!r}; its image features are {pictures}")
     if not builder.is_prepared():
-        builder.download_and_prepare()
+        builder = _prepare(partial(tfds.builder, name, data_dir=data_dir or None), builder.data_dir_root)
     split, decode = split or default_split, builder.info.features[feature].decode_example
 
     def load(label: str, encoded: Any) -> Float[np.ndarray, "h w 3"]:
@@ -71,7 +77,33 @@ def from_tfds(spec: str, data_dir: str | None, default_split: str = "train") -> 
             raise ValueError(f"{label}: damaged image") from error
 
     # Decoding waits until a photo is asked for, so photos that are cached already cost only the read.
-    dataset = builder.as_dataset(split, shuffle_files=False, decoders={feature: tfds.decode.SkipDecoding()})
+    dataset = builder.as_dataset(
+        split,
+        shuffle_files=False,
+        decoders={feature: tfds.decode.SkipDecoding()},
+        read_config=tfds.ReadConfig(add_tfds_id=True),
+    )
+    file_name, taken = tfds_names.finder(builder, feature), set()
     for index, example in enumerate(dataset):
-        label = f"{builder.name}_{index:05d}"
-        yield Photo(label, repr((builder.data_dir, split, feature, index)), partial(load, label, example[feature]))
+        alias, label = f"{builder.name}_{index:05d}", file_name(example)
+        label = label if label and label not in taken else alias
+        taken.add(label)
+        identity = repr((builder.data_dir, split, feature, index))
+        yield Photo(label, identity, partial(load, label, example[feature]), alias if alias != label else "")
+
+
+def _prepare(make_builder: Callable[[], Any], root: os.PathLike[str]) -> Any:
+    """Of the processes that share the folder, one downloads and the others wait."""
+    lock = lease.Lease(storage.parse(root), ".udke-lock")
+    if not lock.acquire():
+        warnings.warn(f"waiting for another process to prepare a data set in {root}", stacklevel=2)
+        with warnings.catch_warnings(action="ignore"):
+            while not lock.acquire():
+                time.sleep(lease.RENEWAL / 10)
+    try:
+        builder = make_builder()  # A new one, since a builder reads the folder when it is made.
+        if not builder.is_prepared():
+            builder.download_and_prepare()
+        return builder
+    finally:
+        lock.release()

@@ -95,7 +95,10 @@ def degraded_set(name: str, photos: Iterable[Photo], recipe: Recipe, noises: Ite
         kernels = _kernels(recipe, index, np.random.default_rng([seed, 1]))
         for number, (label, (applied, whole)) in enumerate(kernels.items()):
             case = f"{photo.name}.k{number}" if len(kernels) > 1 else photo.name
-            cases += [Case(case, n, label, whole, partial(_load, photo, recipe, applied, n, seed)) for n in noises]
+            aliases = (photo.alias,) if photo.alias and len(kernels) == 1 else ()
+            cases += [
+                Case(case, n, label, whole, partial(_load, photo, recipe, applied, n, seed), aliases) for n in noises
+            ]
     return TestSet(name, protocol, scale, cases, _mean_kernel(recipe))
 
 

@@ -15,9 +15,9 @@ from udke_jax.io.atomic import write_text
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
-    from pathlib import Path
 
     from udke_jax.evaluation.score import Row
+    from udke_jax.io.storage import Location
 
 FORMAT, VERSION = "udke-jax-results", 1
 _MEANS = ("psnr_rgb", "ssim_rgb", "psnr_y", "ssim_y", "kernel_psnr", "lr_psnr", "seconds")
@@ -86,7 +86,7 @@ def _csv(rows: Sequence[Row]) -> str:
     return buffer.getvalue()
 
 
-def write(folder: Path, settings: dict[str, Any], rows: Sequence[Row], summary: Sequence[Row]) -> None:
+def write(folder: Location, settings: dict[str, Any], rows: Sequence[Row], summary: Sequence[Row]) -> None:
     scored, failures = ([row for row in rows if ("error" in row) == bad] for bad in (False, True))
     content = {**settings, "summary": summary, "images": scored, "failures": failures}
     write_text(
@@ -98,5 +98,5 @@ def write(folder: Path, settings: dict[str, Any], rows: Sequence[Row], summary: 
     write_text(folder / "summary.tex", table(summary, "latex") + "\n")
 
 
-def read(folder: Path) -> dict[str, Any]:
+def read(folder: Location) -> dict[str, Any]:
     return versioned.read(folder / "results.json", FORMAT, VERSION)

@@ -68,7 +68,9 @@ class Reader:
         made.origin = (
             f"{len(photos)} truth{'s' * (len(photos) != 1)}, degraded at x{made.scale} under {made.protocol.name}"
         )
-        made.skipped = {photo.name: () for i, photo in enumerate(photos) if i % self.every}
+        made.skipped = {
+            photo.name: (photo.alias,) if photo.alias else () for i, photo in enumerate(photos) if i % self.every
+        }
         return made
 
     def _paired(self, title: str, layout: layouts.Layout, folder: Path) -> TestSet:

@@ -4,6 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+from udke_jax.io.bucket import BucketPath
+
 
 def stamp(name: str, version: int, content: dict[str, Any]) -> dict[str, Any]:
     return {"format": name, "format_version": version, **content}
@@ -18,7 +20,7 @@ def check(content: Any, name: str, version: int) -> None:
         raise ValueError(f"its format version {found} is newer than this release's {version}; upgrade udke-jax")
 
 
-def read(path: Path, name: str, version: int) -> dict[str, Any]:
+def read(path: Path | BucketPath, name: str, version: int) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
         check(content, name, version)

@@ -13,7 +13,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from udke_jax.io import versioned
+from udke_jax.io import storage, versioned
 from udke_jax.io.atomic import write_bytes
 from udke_jax.model.config import ModelConfig
 from udke_jax.model.weights import Weights, assemble, check_shapes, shapes_of
@@ -34,6 +34,7 @@ class Stored(NamedTuple):
 def load_model(name_or_path: str | os.PathLike[str]) -> Model:
     """Load a shipped model by name ("compact_x2"), an exported file, or a training workdir's best weights.
 
+    The file or workdir may be at gs://.
     Call the result as `images, kernels = model(y_batch, noise, scale=2)`. Both have the stage axis first.
     """
     stored = read(name_or_path)
@@ -44,10 +45,10 @@ def shipped_names() -> list[str]:
     return sorted(path.stem for path in SHIPPED.glob("*.safetensors"))
 
 
-def locate(name_or_path: str | os.PathLike[str]) -> Path:
+def locate(name_or_path: str | os.PathLike[str] | storage.Location) -> storage.Location:
     if name_or_path in shipped_names():
         return SHIPPED / f"{name_or_path}.safetensors"
-    path = Path(name_or_path)
+    path = storage.parse(name_or_path)
     if path.is_dir():
         for file in (path / "best.safetensors", path / "latest.safetensors"):
             if file.exists():
@@ -59,10 +60,10 @@ def locate(name_or_path: str | os.PathLike[str]) -> Path:
     return path
 
 
-def read(name_or_path: str | os.PathLike[str]) -> Stored:
+def read(name_or_path: str | os.PathLike[str] | storage.Location) -> Stored:
     path = locate(name_or_path)
     try:
-        with safetensors.safe_open(path, "np") as file:
+        with storage.on_disk(path) as local, safetensors.safe_open(local, "np") as file:
             metadata = file.metadata() or {}
             versioned.check(metadata, FORMAT, VERSION)
             weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
@@ -78,7 +79,7 @@ def read(name_or_path: str | os.PathLike[str]) -> Stored:
         raise ValueError(f"cannot load the model {path}: {error}") from error
 
 
-def write(path: str | os.PathLike[str], stored: Stored, half: bool = False) -> None:
+def write(path: str | os.PathLike[str] | storage.Location, stored: Stored, half: bool = False) -> None:
     """`half` stores float16, for a file of half the size."""
     weights = {n: np.ascontiguousarray(w, np.float16 if half else np.float32) for n, w in stored.weights.items()}
     _check_finite(weights)
@@ -89,7 +90,7 @@ def write(path: str | os.PathLike[str], stored: Stored, half: bool = False) -> N
         "info": json.dumps(stored.info),
         "sha256": _checksum(weights),
     }
-    write_bytes(Path(path), safetensors.numpy.save(weights, metadata))
+    write_bytes(storage.parse(path), safetensors.numpy.save(weights, metadata))
 
 
 def _check_finite(weights: Weights) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from udke_jax.io.atomic import write_text
+from udke_jax.io.atomic import write_bytes
 from udke_jax.io.extras import require
 from udke_jax.io.pixels import from_float, to_rgb
 
@@ -16,18 +16,25 @@ if TYPE_CHECKING:
     from collections.abc import Mapping
     from pathlib import Path
 
+    from udke_jax.io.storage import Location
+
 VERSION = 1
+_ROWS, _BOARD = "metrics.jsonl", "tensorboard"
 
 
 class Journal:
-    def __init__(self, folder: Path, resumed_at: int) -> None:
-        """Rows past the checkpoint are dropped, since those steps are about to be taken again."""
-        self.path = folder / "metrics.jsonl"
-        lines = self.path.read_text().splitlines(keepends=True) if self.path.exists() else []
-        write_text(self.path, "".join(s for s in lines if s.endswith("}\n") and json.loads(s)["step"] <= resumed_at))
-        self.board = require("tensorboardX", "train").SummaryWriter(
-            str(folder / "tensorboard"), purge_step=resumed_at + 1
-        )
+    def __init__(self, folder: Path, resumed_at: int, home: Location | None = None) -> None:
+        """Rows past the checkpoint are dropped, since those steps are about to be taken again.
+
+        A bucket cannot be appended to. Give it as `home`, and `publish` copies the files there from `folder`.
+        """
+        self.folder, self.home, self.path = folder, home, folder / _ROWS
+        self.published: dict[Path, int] = {}
+        earlier = (home or folder) / _ROWS
+        lines = earlier.read_bytes().splitlines(keepends=True) if earlier.exists() else []
+        kept = (line for line in lines if line.rstrip(b"\r\n").endswith(b"}") and line.endswith(b"\n"))
+        write_bytes(self.path, b"".join(line for line in kept if json.loads(line)["step"] <= resumed_at))
+        self.board = require("tensorboardX", "train").SummaryWriter(str(folder / _BOARD), purge_step=resumed_at + 1)
 
     def write(self, step: int, row: Mapping[str, Any], pictures: Mapping[str, np.ndarray] | None = None) -> None:
         row = {key: value for key, value in row.items() if isinstance(value, str) or math.isfinite(value)}
@@ -38,6 +45,16 @@ class Journal:
                 self.board.add_scalar(key, value, step)
         for key, picture in (pictures or {}).items():
             self.board.add_image(key, from_float(to_rgb(picture), np.uint8), step, dataformats="HWC")
+
+    def publish(self) -> None:
+        if self.home is None:
+            return
+        for path in (self.path, *(self.folder / _BOARD).iterdir()):
+            if self.published.get(path) != path.stat().st_size:
+                content = path.read_bytes()
+                whole = content[: content.rfind(b"\n") + 1] if path == self.path else content  # Rows keep coming.
+                write_bytes(self.home / path.relative_to(self.folder).as_posix(), whole)
+                self.published[path] = len(whole)
 
     def close(self) -> None:
         self.board.close()

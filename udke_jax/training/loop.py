@@ -3,112 +3,138 @@
 from __future__ import annotations
 
 import contextlib
-import shutil
+import signal
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from tqdm import tqdm
 
 from udke_jax.data.pipeline import batches
+from udke_jax.io import storage
 from udke_jax.model import store
-from udke_jax.model.weights import Weights, adapt, assemble, build, weights_of
-from udke_jax.training import inputs, workdir
+from udke_jax.model.weights import Weights, adapt, build, weights_of
+from udke_jax.training import hosts, inputs, workdir
+from udke_jax.training.checkpoints import Checkpoints
 from udke_jax.training.config import Phase, phases_of
-from udke_jax.training.journal import Journal
 from udke_jax.training.optimiser import learning_rate
+from udke_jax.training.records import Records
 from udke_jax.training.step import SPLIT, Batch, State, crop_side, first_state, make_mesh, make_step, place
-from udke_jax.training.validation import Validator, gains, verdict
-from udke_jax.training.watch import Watch
+from udke_jax.training.validation import gains, verdict
+from udke_jax.training.watch import Watch, handling
 
 if TYPE_CHECKING:
+    from collections.abc import Iterator
+
     from ml_collections import ConfigDict
 
 
-def train(config: ConfigDict, folder: Path) -> bool:
+class Outcome(NamedTuple):
+    finished: bool
+    signal: int = 0  # The one that any host was sent.
+
+
+def train(config: ConfigDict, folder: str | storage.Location) -> bool:
     """Train in the folder, going on from its latest checkpoint. Return whether the run is finished."""
-    config = workdir.settle(folder, config)
-    phases = phases_of(config, jax.device_count())
-    watch = Watch(config, stop_if_dead=workdir.version_of(folder) > 1)
-    with workdir.locked(folder):
-        changes = workdir.check_config(folder, config)
-        done = [workdir.Checkpoints(folder, phase.name).latest() for phase in phases]
+    return attempt(config, storage.parse(folder)).finished
+
+
+def attempt(config: ConfigDict, folder: storage.Location) -> Outcome:
+    """`train`, for a caller that must know why it stopped."""
+    early: list[int] = []
+
+    def leave(number: int, _: Any) -> None:
+        early.append(number)  # Python drops the exception if the signal lands in a finaliser.
+        sys.exit(128 + number)
+
+    with contextlib.ExitStack() as stack:
+        if jax.process_count() == 1:  # Nothing needs saving yet, but the lock should go. Several hosts may be blocked.
+            stack.enter_context(handling([signal.SIGTERM], leave))
+        with hosts.together():
+            config = workdir.settle(folder, config)
+            phases = phases_of(config, jax.device_count())
+            watch = Watch(config, stop_if_dead=workdir.version_of(folder) > 1)
+            records = Records(folder, watch, stack) if jax.process_index() == 0 else None
+        hosts.require_shared(folder)
+        with hosts.together():
+            changes = workdir.check_config(folder, config)
+            done = workdir.progress(folder, phases)
+        current = max((index for index, steps in enumerate(done) if steps), default=0)
+        step = phases[current].start + done[current]
+        hosts.require_same(f"the step that is saved in {folder}", step)
         if done[-1] >= phases[-1].train.steps:
             _say(f"{folder} is already finished, at step {phases[-1].end}")
-            return True
-        current = max((index for index, steps in enumerate(done) if steps), default=0)
-        if done[current]:
-            _say("; ".join([f"resuming at step {phases[current].start + done[current]}", *changes]))
-        with contextlib.closing(Run(config, folder, phases, watch, phases[current].start + done[current])) as run:
-            state = run.start(phases[current])
-            with watch.catching_signals():
-                for index in range(current, len(phases)):
-                    phase = phases[index]
-                    if index > current:
-                        weights = adapt(_local(state.weights), phases[index - 1].model, phase.model)
-                        state = place(first_state(weights, phase.train), run.mesh)
-                    state, done[index] = run.run_phase(phase, state, done[index])
-                    if watch.agreed_to_stop:
-                        break
-        watch.raise_if_failed(folder)
-        finished = done[-1] >= phases[-1].train.steps
-        if finished and run.leader:
-            shutil.rmtree(folder / "cache", ignore_errors=True)
-        ending = (
-            f"finished; the weights are in {folder}" if finished else "saved and stopped; run the same command to go on"
-        )
-        _say(ending + verdict(run.scores, finished))
-        return finished
+            return Outcome(True)
+        if step:
+            _say("; ".join([f"resuming at step {step}", *changes]))
+        with hosts.together():
+            run = Run(config, folder, phases, watch, step, records)
+            state = start(config, folder, phases[current])
+        hosts.require_same("the number of training photos", len(run.photos))
+        stack.enter_context(watch.catching_signals())
+        watch.signal = max([watch.signal, *early])
+        for index in range(current, len(phases)):
+            phase = phases[index]
+            if index > current:
+                weights = adapt(_local(state.weights), phases[index - 1].model, phase.model)
+                state = first_state(weights, phase.train)
+            state, done[index] = run.run_phase(phase, place(state, run.mesh), done[index])
+            if watch.agreed_to_stop:
+                break
+        return run.end(finished=done[-1] >= phases[-1].train.steps)
+
+
+def start(config: ConfigDict, folder: storage.Location, phase: Phase) -> State:
+    """The state that a run takes up in this phase: its checkpoint's, that of `init`, or a new one."""
+
+    def fresh() -> Weights:
+        return weights_of(build(phase.model, config.seed))
+
+    checkpoints = Checkpoints(folder, phase.name)
+    if checkpoints.latest():
+        return checkpoints.read(jax.eval_shape(lambda: first_state(fresh(), phase.train)))
+    stored = store.read(config.init) if config.init else None
+    return first_state(adapt(stored.weights, stored.config, phase.model) if stored else fresh(), phase.train)
 
 
 class Run:
-    """What all phases share. Only the first host validates and writes anything but checkpoints."""
+    """What all phases share."""
 
-    def __init__(self, config: ConfigDict, folder: Path, phases: list[Phase], watch: Watch, step: int) -> None:
-        self.config, self.folder, self.watch, self.total = config, folder, watch, phases[-1].end
-        self.scores: dict[str, float] = {}  # Of the latest validation.
-        self.mesh, self.leader, size = make_mesh(), jax.process_index() == 0, config.model.kernel_size
+    def __init__(
+        self,
+        config: ConfigDict,
+        folder: storage.Location,
+        phases: list[Phase],
+        watch: Watch,
+        step: int,
+        records: Records | None,
+    ) -> None:
+        self.config, self.folder, self.watch, self.records = config, folder, watch, records
+        self.mesh, self.total, size = make_mesh(), phases[-1].end, config.model.kernel_size
+        self.failure: OSError | None = None
         kernels = inputs.gather_kernels(config.camera, size)
-        self.pool = place(np.array(list(kernels.values()), np.float32).reshape(-1, size, size), self.mesh)
-        cache = Path(config.data.cache).expanduser() if config.data.cache else folder / "cache"
-        self.photos, held = inputs.gather_photos(config.data, cache, max(crop_side(p, config.camera) for p in phases))
+        self.pool = np.array(list(kernels.values()), np.float32).reshape(-1, size, size)
+        on_disk = storage.is_disk(folder)
+        self.own_cache = workdir.photo_cache(folder, on_disk)
+        cache = storage.parse(config.data.cache) if config.data.cache else self.own_cache
+        if not isinstance(cache, Path):
+            raise ValueError(f"data.cache is {cache}, but must be on a disk")
+        side = max(crop_side(phase, config.camera) for phase in phases)
+        self.photos, held = inputs.gather_photos(config.data, cache.expanduser(), side)
+        processes = f", in {jax.process_count()} processes" if jax.process_count() > 1 else ""
         _say(
             f"{len(self.photos)} training photos, {len(held)} held back; "
-            f"{jax.default_backend()} devices: {jax.device_count()}"
+            f"{jax.default_backend()} devices: {jax.device_count()}{processes}"
         )
-        if jax.process_count() > 1:
-            multihost_utils.assert_equal(
-                np.array([len(self.photos), step]), "hosts must share their photos and workdir"
-            )
-        if self.leader:
-            if not step:  # Left by a start that never saved, perhaps under another config.
-                shutil.rmtree(folder / "validation", ignore_errors=True)
-            self.validate = Validator(folder / "validation", held, kernels, config)
-            workdir.record_config(folder, config)
-            self.journal = Journal(folder, step)
-
-    def close(self) -> None:
-        if self.leader:
-            self.journal.close()
-
-    def start(self, phase: Phase) -> State:
-        def fresh() -> Weights:
-            return weights_of(build(phase.model, self.config.seed))
-
-        checkpoints = workdir.Checkpoints(self.folder, phase.name)
-        if checkpoints.latest():
-            return checkpoints.restore(jax.eval_shape(lambda: first_state(fresh(), phase.train)), self.mesh)
-        stored = store.read(self.config.init) if self.config.init else None
-        weights = adapt(stored.weights, stored.config, phase.model) if stored else fresh()
-        return place(first_state(weights, phase.train), self.mesh)
+        if records:
+            records.begin(config, step, held, kernels, on_disk)
 
     def run_phase(self, phase: Phase, state: State, done: int) -> tuple[State, int]:
         """Return the state and the phase's step count, at its end or where the run was told to stop."""
         config, watch, step_fn = self.config, self.watch, make_step(self.config, phase, self.mesh)
-        share = phase.train.batch // jax.process_count()
+        share, pool = phase.train.batch // jax.process_count(), place(self.pool, self.mesh)
         members = range(jax.process_index() * share, (jax.process_index() + 1) * share)
         steps = range(phase.start + done + 1, phase.end + 1)
         crops = batches(
@@ -127,15 +153,18 @@ class Run:
                 number, figures = pending.pop(0)
                 watch.see_step(number, {key: float(value) for key, value in _local(figures).items()})
 
-        with tqdm(
-            desc=phase.name, initial=steps.start - 1, total=self.total, disable=not self.leader, mininterval=1
-        ) as bar:
+        with (
+            contextlib.closing(crops),
+            tqdm(
+                desc=phase.name, initial=steps.start - 1, total=self.total, disable=not self.records, mininterval=1
+            ) as bar,
+        ):
             for step, pixels in zip(steps, crops, strict=True):
                 batch = place(
-                    Batch(pixels, np.array(members, np.int32), np.full(share, watch.wants_to_stop())), self.mesh, SPLIT
+                    Batch(pixels, np.array(members, np.int32), np.full(share, self._wants_to_stop())), self.mesh, SPLIT
                 )
                 rate = learning_rate(phase.train, done)
-                state, figures = step_fn(state, batch, self.pool, np.int32(step), np.float32(rate))
+                state, figures = step_fn(state, batch, pool, np.int32(step), np.float32(rate))
                 done += 1
                 pending.append((step, figures))
                 read_figures(leave=1)  # One step behind, so that the device never waits for the host.
@@ -144,29 +173,42 @@ class Run:
                 if save or watch.agreed_to_stop or step % config.log_every == 0:
                     read_figures()
                     row = watch.summary(phase) | {"learning_rate": rate}
-                    if self.leader:
-                        self.journal.write(step, row)
-                    if save or watch.agreed_to_stop:
-                        self.save(phase, step, state, validate=save)
-                    bar.set_postfix({"loss": row.get("loss"), **gains(self.scores)}, refresh=False)
+                    if self.records and not self.failure:
+                        with self._stopping_on_failure():
+                            self.records.log(step, row)
+                            if save or watch.agreed_to_stop:
+                                self.records.save(phase, step, _local(state), validate=save)
+                        bar.set_postfix({"loss": row.get("loss"), **gains(self.records.scores)}, refresh=False)
                 if watch.agreed_to_stop:
                     break
         return state, done
 
-    def save(self, phase: Phase, step: int, state: State, validate: bool) -> None:
-        """The checkpoint comes last: if the run dies before it, these steps and writes are repeated."""
-        weights = _local(state.weights)
-        if self.leader:
-            stored = store.Stored(phase.model, weights, {"phase": phase.name, "step": step})
-            if validate:
-                scores, pictures = self.validate(assemble(phase.model, weights))
-                self.journal.write(step, {"phase": phase.name, **scores}, pictures)
-                self.scores = scores
-                best = workdir.export(self.folder, stored._replace(info=stored.info | scores))
-                self.watch.see_validation(scores.get("val_psnr", 0), best)
-            else:  # A stop must be quick, and must not give `best` a candidate that an unbroken run lacks.
-                store.write(self.folder / "latest.safetensors", stored)
-        workdir.Checkpoints(self.folder, phase.name).save(step - phase.start, state)
+    def end(self, finished: bool) -> Outcome:
+        with hosts.together():
+            if self.failure:
+                raise self.failure
+            if self.records:
+                self.records.finish()
+            self.watch.raise_if_failed(self.folder)
+        if finished:
+            storage.remove_folder(self.own_cache)
+        ending = f"finished; the weights are in {self.folder}"
+        if not finished:
+            ending = "saved and stopped; run the same command to go on"
+        if self.records:
+            _say(ending + verdict(self.records.scores, finished))
+        return Outcome(finished, max(hosts.gather(self.watch.signal)))
+
+    def _wants_to_stop(self) -> bool:
+        return bool(self.watch.wants_to_stop() or self.failure or (self.records and self.records.writer.failed()))
+
+    @contextlib.contextmanager
+    def _stopping_on_failure(self) -> Iterator[None]:
+        """The other hosts are in the next step already, so the error waits until all have stopped."""
+        try:
+            yield
+        except OSError as error:
+            self.failure = error
 
 
 def _local(tree: Any) -> Any:

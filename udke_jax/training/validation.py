@@ -14,6 +14,7 @@ from udke_jax.data.sources import Photo
 from udke_jax.evaluation import cases, pairs
 from udke_jax.evaluation.protocols import PROTOCOLS
 from udke_jax.evaluation.score import Output, Scorer
+from udke_jax.io import storage
 from udke_jax.io.figures import kernel_picture
 from udke_jax.io.pixels import to_float
 
@@ -34,6 +35,18 @@ def _middle(photo: Cached) -> cases.Picture:
     pixels = np.load(photo.path)
     top, left = (max(n - SIDE, 0) // 2 for n in pixels.shape[:2])
     return to_float(pixels[top : top + SIDE, left : left + SIDE])
+
+
+def kept_validator(
+    kept: storage.Location, copy: Path, held: Sequence[Cached], pool: Mapping[str, Kernel], config: ConfigDict
+) -> Validator:
+    """One that reads a copy on a disk of the set in `kept`, which is made if it is not there yet."""
+    if exists := (kept / "manifest.json").exists():
+        storage.copy_folder(kept, copy)
+    validator = Validator(copy, held, pool, config)
+    if not exists:
+        storage.copy_folder(copy, kept, last=["manifest.json"])
+    return validator
 
 
 class Validator:

@@ -11,13 +11,25 @@ from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Callable, Iterator, Sequence
 
     from ml_collections import ConfigDict
 
     from udke_jax.training.config import Phase
 
 FALL, FALLS = 3.0, 3  # Validation this many dB below the best, this many times in a row, is a collapse.
+
+
+@contextlib.contextmanager
+def handling(numbers: Sequence[int], handler: Callable[[int, Any], None]) -> Iterator[None]:
+    """Off the main thread, where Python takes no handlers, this does nothing."""
+    on_main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handler) for number in numbers if on_main}
+    try:
+        yield
+    finally:
+        for number, old in previous.items():
+            signal.signal(number, old or signal.SIG_DFL)
 
 
 class Watch:
@@ -42,13 +54,8 @@ class Watch:
                 raise KeyboardInterrupt
             self.signal = number
 
-        numbers = (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
-        previous = {number: signal.signal(number, note) for number in numbers}
-        try:
+        with handling((signal.SIGTERM, signal.SIGINT), note):
             yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler or signal.SIG_DFL)
 
     def wants_to_stop(self) -> bool:
         return bool(self.signal or self.collapse) or time.monotonic() > self.deadline

@@ -1,59 +1,81 @@
-"""A run's folder: its lock, its record of the config, and its checkpoints."""
+"""A run's folder: its lock, its record of the config, and its model files."""
 
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import json
+import sys
+import warnings
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import filelock
-import jax
-import orbax.checkpoint as ocp
-from jax.sharding import Mesh, NamedSharding
+import platformdirs
 
-from udke_jax.io import versioned
-from udke_jax.io.atomic import write_text
+from udke_jax.io import storage, versioned
+from udke_jax.io.atomic import write_bytes
+from udke_jax.io.lease import Lease
 from udke_jax.model import store
+from udke_jax.training.checkpoints import FORMAT, VERSION, Checkpoints
 from udke_jax.training.config import model_config, with_defaults
-from udke_jax.training.step import EVERYWHERE, State
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
-    from pathlib import Path
+    from collections.abc import Callable, Iterator, Sequence
 
     from ml_collections import ConfigDict
 
-FORMAT, VERSION = "udke-jax-workdir", 2
+    from udke_jax.io.storage import Location
+    from udke_jax.training.config import Phase
 
 
 @contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """The system releases the lock when its process dies, however it dies."""
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / f".lock{jax.process_index()}", blocking=False)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise OSError(f"another trainer is running in {folder}; stop it, or choose another workdir") from None
-    try:
-        yield
-    finally:
-        lock.release()
+def locked(folder: Location) -> Iterator[Callable[[], None]]:
+    """Yields a check to make before writing, which raises if the lock has passed to another trainer."""
+    lease = Lease(folder, ".lock")
+
+    def confirm() -> None:
+        if not lease.is_held():
+            raise OSError(f"this trainer has lost its lock on {folder}, perhaps to another; it writes nothing more")
+
+    with _flock(folder) as free:
+        if not (free and lease.acquire()):
+            raise OSError(f"another trainer is running in {folder}; stop it, or choose another workdir")
+        try:
+            yield confirm
+        finally:
+            lease.release()
 
 
-def _record(folder: Path) -> dict[str, Any] | None:
+@contextlib.contextmanager
+def _flock(folder: Location) -> Iterator[bool]:
+    """The only lock that earlier releases know. A mount may lack it, or keep it to one machine."""
+    with contextlib.ExitStack() as stack:
+        free = True
+        if isinstance(folder, Path) and sys.platform != "win32":
+            import fcntl
+
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                fcntl.flock(stack.enter_context((folder / ".lock0").open("ab")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                free = not isinstance(error, BlockingIOError)
+        yield free
+
+
+def _record(folder: Location) -> dict[str, Any] | None:
     """Of the run that the folder's checkpoints belong to."""
-    if not (folder / "config.json").exists() or not any(folder.glob("checkpoints/*/[0-9]*")):
+    phases = storage.names(folder / "checkpoints")
+    if not (folder / "config.json").exists() or not any(Checkpoints(folder, phase).begun() for phase in phases):
         return None
     return versioned.read(folder / "config.json", FORMAT, VERSION)
 
 
-def version_of(folder: Path) -> int:
+def version_of(folder: Location) -> int:
     """A run keeps the format version that it began with, and that version's rules."""
     return int(record["format_version"]) if (record := _record(folder)) else VERSION
 
 
-def settle(folder: Path, config: ConfigDict) -> ConfigDict:
+def settle(folder: Location, config: ConfigDict) -> ConfigDict:
     """A copy with every field, and with the parametrisation named, so that the record will hold it."""
     config, record = with_defaults(config), _record(folder)
     if record and config.model.parametrisation == "auto":
@@ -62,12 +84,14 @@ def settle(folder: Path, config: ConfigDict) -> ConfigDict:
     return config
 
 
-def check_config(folder: Path, config: ConfigDict) -> list[str]:
+def check_config(folder: Location, config: ConfigDict) -> list[str]:
     """Refuse a config that the folder's checkpoints do not fit. Return what else changed since the last run."""
     if not (record := _record(folder)):
         return []
     old = {"model.parametrisation": "plain", **_flatten(record["config"])}
-    new = _flatten(json.loads(settle(folder, config).to_json()))
+    new = _flatten(json.loads(config.to_json()))
+    if new.get("model.parametrisation") == "auto":  # It stands for the run's own.
+        del new["model.parametrisation"]
     changes = {
         key: f"{key} was {old[key]!r} and is now {new[key]!r}" for key in new if old.get(key, new[key]) != new[key]
     }
@@ -80,9 +104,11 @@ def check_config(folder: Path, config: ConfigDict) -> list[str]:
     return list(changes.values())
 
 
-def record_config(folder: Path, config: ConfigDict) -> None:
+def record_config(folder: Location, config: ConfigDict) -> None:
     content = versioned.stamp(FORMAT, version_of(folder), {"config": json.loads(config.to_json())})
-    write_text(folder / "config.json", json.dumps(content, indent=1))
+    path, text = folder / "config.json", json.dumps(content, indent=1).encode()
+    if not path.exists() or path.read_bytes() != text:
+        write_bytes(path, text)
 
 
 def _flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -92,43 +118,29 @@ def _flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def export(folder: Path, stored: store.Stored) -> float:
+def progress(folder: Location, phases: Sequence[Phase]) -> list[int]:
+    """How many steps of each phase are saved."""
+    return [Checkpoints(folder, phase.name).latest() for phase in phases]
+
+
+def photo_cache(folder: Location, on_disk: bool) -> Path:
+    """Where decoded photos stay until the run ends. They are mapped into memory, so they need a disk."""
+    if on_disk and isinstance(folder, Path):
+        return folder / "cache"
+    name = str(folder.resolve() if isinstance(folder, Path) else folder)
+    return platformdirs.user_cache_path("udke-jax") / "photos" / hashlib.sha256(ascii(name).encode()).hexdigest()[:16]
+
+
+def export(folder: Location, stored: store.Stored) -> float:
     """Write `latest.safetensors`, and `best.safetensors` if it is the phase's best. Return the best score."""
     store.write(folder / "latest.safetensors", stored)
     best, score = folder / "best.safetensors", stored.info.get("val_psnr", 0)
-    if (
-        best.exists()
-        and (old := store.read(best).info)["phase"] == stored.info["phase"]
-        and old.get("val_psnr", 0) > score
-    ):
+    try:
+        old = store.read(best).info if best.exists() else {}
+    except ValueError as error:  # Without renames, a kill can cut a file short.
+        warnings.warn(f"{error}; replacing it", stacklevel=2)
+        old = {}
+    if old.get("phase") == stored.info["phase"] and old.get("val_psnr", 0) > score:
         return float(old["val_psnr"])
     store.write(best, stored)
     return float(score)
-
-
-class Checkpoints:
-    """One phase's Orbax checkpoints, numbered by that phase's own steps. Each appears whole or not at all."""
-
-    def __init__(self, folder: Path, phase: str) -> None:
-        self.folder = folder.resolve() / "checkpoints" / phase
-
-    def latest(self) -> int:
-        """0 if there is none."""
-        return max((int(path.name) for path in self.folder.glob("*") if path.name.isdigit()), default=0)
-
-    def _manager(self) -> ocp.CheckpointManager:
-        options = ocp.CheckpointManagerOptions(
-            max_to_keep=2, cleanup_tmp_directories=True, enable_async_checkpointing=False
-        )
-        return ocp.CheckpointManager(self.folder, options=options, metadata=versioned.stamp(FORMAT, VERSION, {}))
-
-    def save(self, step: int, state: State) -> None:
-        with self._manager() as manager:
-            manager.save(step, args=ocp.args.StandardSave(state._asdict()), force=True)
-
-    def restore(self, like: State, mesh: Mesh) -> State:
-        """Onto this mesh, whatever the device count was when it was saved."""
-        sharding = NamedSharding(mesh, EVERYWHERE)
-        target = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), like._asdict())
-        with self._manager() as manager:
-            return State(**manager.restore(self.latest(), args=ocp.args.StandardRestore(target)))
