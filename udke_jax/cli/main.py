@@ -9,7 +9,7 @@ import warnings
 from typing import TYPE_CHECKING
 
 from udke_jax import __version__
-from udke_jax.cli import convert, demo, evaluate, kernels, parts, train, upscale
+from udke_jax.cli import convert, demo, evaluate, kernels, parts, serve, train, upscale
 from udke_jax.cli.common import EXPECTED, say
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, summary, add_flags, run in (
         ("demo", "restore a sample photo and write a figure", demo.add_flags, demo.run),
         ("upscale", "enlarge photos", upscale.add_flags, upscale.run),
+        ("serve", "try photos on a page in your browser", serve.add_flags, serve.run),
         ("kernels", "estimate a pool of kernels from photos", kernels.add_flags, kernels.run),
         ("train", "train a model from a config", train.add_flags, train.run),
         ("evaluate", "score a model or another method's results", evaluate.add_flags, evaluate.run),
@@ -32,7 +33,7 @@ def build_parser() -> argparse.ArgumentParser:
     ):
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
         add_flags(command)
-        if name in ("upscale", "kernels", "train", "evaluate", "export"):
+        if name in ("upscale", "serve", "kernels", "train", "evaluate", "export"):
             parts.add_flag(command)
         command.set_defaults(run=run)
     return parser

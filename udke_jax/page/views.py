@@ -1,0 +1,89 @@
+"""Pictures of any type and units, as the 8-bit PNGs that a browser can show."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib import colormaps
+from PIL import Image
+
+from udke_jax.io import figures, formats, images, nodata
+from udke_jax.io.metadata.record import Metadata
+from udke_jax.io.picture import Layout, Picture, opaque
+from udke_jax.io.pixels import from_float, split_alpha
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+    from udke_jax.page.settings import Box
+
+Levels = tuple[float, float]  # The values that are shown as black and as white.
+_OVERVIEW = 640
+_REACH = 2  # Of the bicubic filter.
+_STRIP = 256  # Rows at a time, so that a large picture is never held as floats.
+
+
+def levels_of(picture: Picture) -> Levels:
+    """A deep picture that uses little of its range, such as a thermogram, is stretched so that it can be seen."""
+    step = max(1, min(picture.pixels.shape[:2]) // 500)
+    values, _ = split_alpha(picture.pixels[::step, ::step][..., picture.shown_channels()])
+    missing = nodata.find(values, picture.metadata.nodata)
+    if values.dtype.kind == "u" and values.itemsize <= 2:
+        black, white = 0.0, 2.0 ** (picture.metadata.bits or 8 * values.itemsize) - 1
+    else:
+        black, white = nodata.black_and_white(values, missing)
+    known = values if missing is None else values[~missing]
+    if values.itemsize > 1 and known.size:
+        low, high = np.percentile(known.astype(float), (0.1, 99.9))
+        if 0 < high - low < (white - black) / 4:
+            return float(low), float(high)
+    return black, white
+
+
+def shown(picture: Picture, levels: Levels) -> Image.Image:
+    (black, white), channels = levels, picture.shown_channels()
+    out = np.empty((*picture.pixels.shape[:2], len(channels)), np.uint8)
+    for top in range(0, len(out), _STRIP):
+        values, alpha = split_alpha(picture.pixels[top : top + _STRIP][..., channels])
+        strip = (values.astype(float) - black) / (white - black)
+        strip = 1 - strip if picture.metadata.white_is_zero else strip
+        if (missing := nodata.find(values, picture.metadata.nodata)) is not None:
+            strip[missing] = 0
+        if alpha is not None:
+            strip = np.concatenate([strip, alpha / opaque(alpha.dtype)], -1)
+        out[top : top + _STRIP] = from_float(np.nan_to_num(strip), "uint8")
+    return Image.fromarray(out[..., 0] if len(channels) == 1 else out)
+
+
+def overview(image: Image.Image) -> Image.Image:
+    small = image.copy()
+    small.thumbnail((_OVERVIEW, _OVERVIEW))
+    return small
+
+
+def detailed_point(image: Image.Image) -> tuple[float, float]:
+    """The middle of the part with the most edges, as shares of the width and height."""
+    rows, columns = figures.detailed_crop(np.asarray(image.convert("L"))[..., None], max(min(image.size) // 4, 1))
+    return (columns.start + columns.stop) / 2 / image.width, (rows.start + rows.stop) / 2 / image.height
+
+
+def comparison(before: Picture, after: Picture, box: Box, levels: Levels) -> tuple[bytes, bytes]:
+    """Bicubic and ours, where `after` is the enlargement of this box of `before`."""
+    x, y, w, h = box
+    left, top = max(x - _REACH, 0), max(y - _REACH, 0)
+    around = Picture(before.pixels[top : y + h + _REACH, left : x + w + _REACH], before.layout, before.metadata)
+    ours, inside = shown(after, levels), (x - left, y - top, x - left + w, y - top + h)
+    plain = shown(around, levels).resize(ours.size, Image.Resampling.BICUBIC, inside)
+    return png(plain, before.metadata), png(ours, after.metadata)
+
+
+def kernel_png(kernel: Float[np.ndarray, "k k"]) -> bytes:
+    return images.encode(colormaps["magma"](figures.kernel_picture(kernel)[..., 0])[..., :3], formats.PNG)[0]
+
+
+def png(image: Image.Image, source: Metadata) -> bytes:
+    """With the colour labels of `source`, and none of its other metadata."""
+    pixels = np.atleast_3d(np.asarray(image))
+    labels = Metadata(profile=source.profile, colour_chunks=source.colour_chunks)
+    return images.encode_picture(Picture(pixels, Layout.usual(pixels.shape[-1]), labels), formats.PNG)[0]
