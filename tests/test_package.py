@@ -12,7 +12,8 @@ LAYERS = [
     {"solvers"},
     {"model", "simulation", "data", "io"},
     {"training", "evaluation", "inference"},
-    {"cli", "page"},
+    {"page"},
+    {"cli"},
 ]
 
 
@@ -28,6 +29,14 @@ def test_imports_run_one_way():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("udke_jax."):
                 assert rank[node.module.split(".")[1]] <= rank[path.relative_to(ROOT).parts[1]], path
+
+
+def test_the_page_runs_only_inference_and_reads_files():
+    for path in (ROOT / "udke_jax/page").glob("*.py"):
+        tree = ast.parse(path.read_text())
+        tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+        modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        assert {name.split(".")[1] for name in modules if name.startswith("udke_jax.")} <= {"page", "inference", "io"}
 
 
 def test_the_demo_beats_bicubic_and_draws_its_figure(udke, tmp_path):
