@@ -8,6 +8,7 @@ from typing import Any
 import gradio as gr
 
 from udke_jax.inference.choices import LARGEST_SCALE
+from udke_jax.inference.options import Options
 from udke_jax.page import markup
 from udke_jax.page.actions import Actions, State
 
@@ -25,7 +26,9 @@ def build(actions: Actions, megabytes: float) -> gr.Blocks:
             drop = _html("", "drop", "drop.js", html_template=markup.drop(megabytes), limit=megabytes * 1e6)
             with gr.Column(elem_id="settings", min_width=0):
                 scale = gr.Slider(1, LARGEST_SCALE, scales.get(first, 2), step=0.5, label="Scale", buttons=[])
-                strength = gr.Slider(0, 1, 1, step=0.05, label="Strength", info="Less if too harsh", buttons=[])
+                strength = gr.Slider(
+                    0, 1, Options.strength, step=0.05, label="Strength", info="Less if too harsh", buttons=[]
+                )
                 noise = gr.Textbox(label="Noise, in 8-bit grey levels", placeholder="estimated", max_lines=1)
                 model = gr.Dropdown(list(models), value=first, label="Model", filterable=False)
             with gr.Column(elem_id="stage", min_width=0):
@@ -44,14 +47,15 @@ def build(actions: Actions, megabytes: float) -> gr.Blocks:
 
         def parts(state: State, key: str) -> dict[Any, dict[str, Any]]:
             running, outcome = state.progress is not None, state.outcome
-            waits = state.photo and (state.region or not outcome) and not (outcome and outcome is state.download)
+            # Nothing is left to do once the whole result is shown, or is too large to be.
+            complete = state.download and (outcome is state.download or state.download.cropped)
             shown: dict[Any, dict[str, Any]] = {
                 status: {"value": markup.status(state)},
                 picker: {"value": markup.picker(state)},
                 download: {"value": markup.download(None if running else state.download, key)},
                 cancel: {"visible": running},
                 whole: {
-                    "visible": bool(waits) and not running,
+                    "visible": bool(state.photo) and not (complete or running),
                     "value": "Show the whole picture" if state.download else "Enlarge the whole picture",
                     "variant": "secondary" if state.download else "primary",
                 },

@@ -53,7 +53,7 @@ class Settings(NamedTuple):
         """Its words, quoted for a POSIX shell."""
         words = ["udke", "upscale", _path(name), "-o", _path(self.output_name(name, kind))]
         words += ["--scale", _number(self.scale)]
-        if self.strength != 1:
+        if self.strength != Options.strength:
             words += ["--strength", _number(self.strength)]
         if self.noise is not None:
             words += ["--noise", _number(self.noise)]
