@@ -106,10 +106,16 @@ def batches(
 
     dataset = tf.data.Dataset.range(steps.start, steps.stop)
     dataset = dataset.map(
-        lambda step: tf.numpy_function(batch, [step], tf.uint8), num_parallel_calls=2, deterministic=True
+        lambda step: tf.numpy_function(batch, [step], tf.uint8), num_parallel_calls=4, deterministic=True
     )
+    # The map's own buffer runs ahead. With a prefetch stage and autotuning, TensorFlow logs "SEVERE STARVATION"
+    # during every compilation, and takes up to a minute to close the pipeline.
+    options = tf.data.Options()
+    options.threading.private_threadpool_size = 2
+    options.experimental_optimization.inject_prefetch = False
+    options.autotune.enabled = False
     try:
-        yield from dataset.prefetch(4).as_numpy_iterator()
+        yield from dataset.with_options(options).as_numpy_iterator()
     finally:  # TensorFlow keeps `batch` for good, and the maps with it.
         closed.set()
         pixels.cache_clear()
