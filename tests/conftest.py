@@ -1,5 +1,8 @@
+import errno
+import fcntl
 import os
 import tempfile
+import threading
 from pathlib import Path
 
 # Before JAX starts. Subprocesses inherit both.
@@ -55,6 +58,42 @@ def photos(tmp_path, photo):
     folder.mkdir()
     for name, top, left in (("a", 40, 160), ("b", 330, 100), ("c", 350, 280)):
         Image.fromarray(photo[top : top + 96, left : left + 108]).save(folder / f"{name}.png")
+    return folder
+
+
+@pytest.fixture
+def bucket(monkeypatch, tmp_path):
+    """A fake of gs://bucket on loopback. With this variable set, the client looks for no credentials."""
+    from fake_bucket import Store
+
+    from udke_jax.io.bucket import _client
+
+    with Store() as store:
+        threading.Thread(target=store.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setenv("STORAGE_EMULATOR_HOST", f"http://127.0.0.1:{store.server_port}")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "user-cache"))
+        _client.cache_clear()
+        yield store
+        store.shutdown()
+
+
+@pytest.fixture
+def mount(monkeypatch, tmp_path):
+    """A folder that refuses renames and flock, as a mounted bucket may."""
+    folder = tmp_path / "mount"
+
+    def refusing(call):
+        def refuse(target, *rest, **options):
+            if str(getattr(target, "name", "") if hasattr(target, "fileno") else target).startswith(str(folder)):
+                raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+            return call(target, *rest, **options)
+
+        return refuse
+
+    for module, name in ((os, "rename"), (os, "replace"), (fcntl, "flock")):
+        monkeypatch.setattr(module, name, refusing(getattr(module, name)))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "user-cache"))
     return folder
 
 

@@ -1,4 +1,7 @@
+import time
+
 import numpy as np
+import psutil
 import pytest
 from numpy.testing import assert_array_equal
 from PIL import Image
@@ -30,3 +33,19 @@ def test_crops_depend_only_on_the_seed_step_and_member_and_need_no_second_decode
     assert_array_equal(list(batches(cached, 32, 0, range(3, 5), range(2, 4))), whole[3:, 2:])
     assert len({crop.tobytes() for crop in whole.reshape(20, -1)}) == 20
     assert (next(batches(cached, 32, 1, range(1), range(4))) != whole[0]).any()
+
+
+def test_a_pipeline_closes_its_files_at_its_end_and_when_it_is_left_early(photos, tmp_path):
+    def open_photos():
+        return sum(file.path.startswith(str(tmp_path.resolve())) for file in psutil.Process().open_files())
+
+    cached = cache_photos(sources.from_folder(photos), tmp_path / "cache", 32)
+    list(batches(cached, 32, 0, range(3), range(8)))
+    assert open_photos() == 0
+    crops = batches(cached, 32, 0, range(1000), range(8))
+    next(crops)
+    assert open_photos() >= 2
+    crops.close()
+    deadline = time.monotonic() + 10  # For a batch that is being prefetched.
+    while open_photos():
+        assert time.monotonic() < deadline

@@ -1,22 +1,35 @@
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import tensorflow_datasets as tfds
+from PIL import Image
 
+from udke_jax.data import sources
+from udke_jax.data.pipeline import cache_photos
+from udke_jax.io import lease
 from udke_jax.training.config import base_config
 from udke_jax.training.inputs import gather_photos
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
-def test_a_tfds_set_mixes_with_a_folder_and_can_be_evaluated(udke, photos, photo, tmp_path, monkeypatch):
-    # Or tensorflow-datasets asks its public bucket about the set.
+@pytest.fixture(autouse=True)
+def offline(monkeypatch):
+    """Or tensorflow-datasets asks its public bucket about the set."""
     monkeypatch.setattr(tfds.core.utils.gcs_utils, "_is_gcs_disabled", True)
 
+
+def test_a_tfds_set_mixes_with_a_folder_and_can_be_evaluated(udke, photos, photo, tmp_path):
     class UdkeTestPairs(tfds.core.GeneratorBasedBuilder):
         VERSION = tfds.core.Version("1.0.0")
 
         def _info(self):
-            features = tfds.features.FeaturesDict({"lr": tfds.features.Image(), "hr": tfds.features.Image()})
+            features = tfds.features.FeaturesDict(
+                {"lr": tfds.features.Image(), "hr": tfds.features.Image(), "file_name": tfds.features.Text()}
+            )
             return tfds.core.DatasetInfo(builder=self, features=features)
 
         def _split_generators(self, _):
@@ -24,7 +37,7 @@ def test_a_tfds_set_mixes_with_a_folder_and_can_be_evaluated(udke, photos, photo
 
         def _generate_examples(self, count):
             for i in range(count):
-                yield i, {"lr": photo[:8, :8], "hr": photo[50 * i : 50 * i + 72, :72]}
+                yield i, {"lr": photo[:8, :8], "hr": photo[50 * i : 50 * i + 72, :72], "file_name": f"../day/p{i}.jpg"}
 
     UdkeTestPairs(data_dir=tmp_path / "tfds").download_and_prepare()
     data = base_config().data
@@ -35,3 +48,59 @@ def test_a_tfds_set_mixes_with_a_folder_and_can_be_evaluated(udke, photos, photo
     assert found > {photo[50 * i : 50 * i + 72, :72].tobytes() for i in range(5)}
     status, out, _ = udke("degrade", "--tfds", data.tfds, "--tfds-dir", data.tfds_dir, "-o", tmp_path / "set")
     assert (status, "wrote 2 pairs" in out) == (0, True)
+    assert sorted(path.name for path in (tmp_path / "set/hr").iterdir()) == ["p0.png", "p1.png"]
+
+
+@pytest.fixture
+def downloads(tmp_path, monkeypatch):
+    """Stands in for DIV2K's download, with pictures whose grey level tells their number. Lists the calls."""
+    calls, folder = [], tmp_path / "download"
+    for split, numbers in (("train", range(1, 41)), ("valid", range(801, 805))):
+        for name, ending, side in ((f"DIV2K_{split}_HR", "", 48), (split, "x2", 24)):
+            (folder / name).mkdir(parents=True)
+            for number in numbers:
+                Image.new("RGB", (side, side), (number % 100,) * 3).save(folder / name / f"{number:04d}{ending}.png")
+
+    def download(_, urls):
+        calls.append(urls)
+        time.sleep(0.3)
+        return {key: str(folder / key[:5] if "_lr_" in key else folder) for key in urls}
+
+    monkeypatch.setattr(tfds.download.DownloadManager, "download_and_extract", download)
+    return calls
+
+
+def test_div2k_is_prepared_once_and_its_photos_have_their_file_names(udke, downloads, tmp_path, monkeypatch):
+    monkeypatch.setattr(lease, "RENEWAL", 0.5)
+    monkeypatch.setattr(tfds.core.utils.shard_utils.ShardConfig, "get_number_shards", lambda *_, **__: 2)
+    root = str(tmp_path / "tfds")
+    tfds.builder("div2k", data_dir=root)  # Its imports are not for two threads at once.
+    with ThreadPoolExecutor(2) as hosts:
+        whole, part = hosts.map(lambda spec: list(sources.from_tfds(spec, root)), ["div2k", "div2k@train[25:]@lr"])
+    assert (len(downloads), len(whole), len(part)) == (1, 40, 15)
+    for found, ending in ((whole, ""), (part, "x2")):
+        assert [p.name for p in found] == [f"{round(255 * float(p.load().mean())):04d}{ending}.png" for p in found]
+    # A run that began with names by index must hold back the same photos when it resumes.
+    assert [entry.name for entry in cache_photos(whole[:2], tmp_path / "cache", 8)] == ["div2k_00000", "div2k_00001"]
+
+    (tmp_path / "old").mkdir()
+    for index, found in enumerate(sources.from_tfds("div2k@validation", root)):
+        level = round(255 * float(found.load().mean())) + 1
+        Image.new("RGB", (48, 48), (level,) * 3).save(tmp_path / f"old/div2k_{index:05d}.png")
+    flags = (
+        "--tfds",
+        "div2k",
+        "--tfds-dir",
+        root,
+        "--protocol",
+        "bicubic",
+        "--every",
+        2,
+        "--figures",
+        0,
+        "--baselines",
+    )
+    assert udke("evaluate", *flags, "--results", tmp_path / "old", "-o", tmp_path / "report")[0] == 0
+    rows = json.loads((tmp_path / "report/results.json").read_text())["images"]
+    one_level = pytest.approx(20 * np.log10(255), abs=0.01)
+    assert [(row["image"], row["psnr_rgb"]) for row in rows] == [("0801.png", one_level), ("0803.png", one_level)]

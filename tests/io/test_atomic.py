@@ -14,3 +14,9 @@ def test_a_failed_write_leaves_the_old_file_and_no_litter(tmp_path, monkeypatch)
     with pytest.raises(OSError, match="No space left"):
         atomic.write_bytes(tmp_path / "file", b"new")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_without_renames_a_file_is_still_replaced_and_nothing_is_left_beside_it(mount):
+    for content in (b"old and longer", b"new"):
+        atomic.write_bytes(mount / "file", content)
+    assert [path.read_bytes() for path in mount.iterdir()] == [b"new"]

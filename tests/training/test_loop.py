@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import shutil
@@ -5,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -15,11 +17,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tensorboardX.proto.event_pb2 import Event
 
 from udke_jax.cli.main import main
+from udke_jax.cli.train import load_config
 from udke_jax.data.sources import tensorflow
+from udke_jax.io import storage
 from udke_jax.model import store
 from udke_jax.model.weights import build, weights_of
-from udke_jax.training import workdir
-from udke_jax.training.config import model_config
+from udke_jax.training import loop, workdir
+from udke_jax.training.checkpoints import Checkpoints
+from udke_jax.training.config import model_config, phases_of
+from udke_jax.training.records import Records
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -28,17 +34,40 @@ FLAGS = ("--config", str(ROOT / "configs/smoke.py"), *tiny.SHORT)
 
 
 def rows(folder):
-    return [json.loads(line) for line in (folder / "metrics.jsonl").read_text().splitlines()]
+    return [json.loads(line) for line in (folder / "metrics.jsonl").read_bytes().splitlines()]
 
 
 def weights(folder):
     return store.read(folder / "latest.safetensors").weights
 
 
-def start(folder, *flags, devices=4):
+def start(folder, *flags, devices=4, stderr=subprocess.DEVNULL):
     env = {**os.environ, "XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}"}
     command = [sys.executable, ROOT / "train.py", *FLAGS, "--workdir", folder, *flags]
-    return subprocess.Popen(command, env=env, stderr=subprocess.DEVNULL)
+    return subprocess.Popen(command, env=env, stderr=stderr, text=True)
+
+
+@contextlib.contextmanager
+def two_hosts(folders, *flags, **options):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    flags += ("--coordinator", f"localhost:{port}", "--coordinator-bind", f"127.0.0.1:{port}", "--processes", "2")
+    processes = [start(f, *flags, "--process-id", str(i), devices=1, **options) for i, f in enumerate(folders)]
+    try:
+        yield processes
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def assert_same_run(folder, unbroken):
+    found = weights(folder)
+    for name, value in weights(unbroken).items():
+        assert_array_equal(found[name], value)
+    assert [(r["step"], r.get("loss"), r.get("val_psnr")) for r in rows(folder)] == [
+        (r["step"], r.get("loss"), r.get("val_psnr")) for r in rows(unbroken)
+    ]
 
 
 def wait_for(condition, process):
@@ -147,11 +176,65 @@ def test_a_run_killed_while_saving_ends_as_an_unbroken_one(udke, unbroken, tmp_p
         wait_for(lambda: any(tmp_path.glob("checkpoints/train/8*")), process)
         process.kill()
     assert udke("train", *FLAGS, "--workdir", tmp_path)[0] == 0
-    for name, value in weights(unbroken).items():
-        assert_array_equal(weights(tmp_path)[name], value)
-    assert [(row["step"], row.get("loss")) for row in rows(tmp_path)] == [
-        (r["step"], r.get("loss")) for r in rows(unbroken)
-    ]
+    assert_same_run(tmp_path, unbroken)
+
+
+def test_a_run_in_a_bucket_outlives_a_failed_save_and_serves_every_command(
+    udke, unbroken, bucket, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    run = "gs://bucket/runs/a"
+    bucket.before_write = lambda name: 403 if name.endswith("train/8/commit_success.txt") else None
+    status, _, err = udke("train", *FLAGS, "--workdir", run)
+    assert (status, "access is refused" in err.splitlines()[-1]) == (1, True)
+    bucket.before_write = lambda name: None
+    status, _, err = udke("train", *FLAGS, "--workdir", run)
+    assert (status, "resuming at step 4" in err, f"the weights are in {run}" in err) == (0, True, True)
+    assert_same_run(storage.parse(run), unbroken)
+    assert storage.names(storage.parse(f"{run}/checkpoints/train")) == ["12", "8", "metadata"]
+    assert storage.names(storage.parse(run)) == [name for name in storage.names(unbroken) if name != ".lock0"]
+
+    assert udke("export", run, "--latest", "-o", "gs://bucket/m.safetensors")[0] == 0
+    assert "--overwrite" in udke("export", run, "-o", "gs://bucket/m.safetensors")[2]
+    flags = ("--data", f"{run}/validation", "--baselines", "--figures", 0, "-o", "gs://bucket/report")
+    assert udke("evaluate", "--model", run, *flags)[0] == 0
+    scores = [row["psnr_rgb"] for row in json.loads(bucket.objects["report/results.json"])["images"]]
+    assert np.mean(scores) == pytest.approx(store.read(unbroken).info["val_psnr"], abs=1e-4)
+    config = load_config("finetune:gs://bucket/m.safetensors")
+    state = loop.start(config, tmp_path / "new", phases_of(config, 1)[0])
+    assert_array_equal(state.weights["net_x/tail/kernel"], weights(unbroken)["net_x/tail/kernel"])
+    assert [path for path in tmp_path.rglob("*") if path.is_file() or "gs:" in path.name] == []
+
+
+def test_a_run_on_a_mounted_bucket_saves_while_it_trains_and_resumes_after_sigterm(udke, unbroken, mount, monkeypatch):
+    went_on, save, log = threading.Event(), Checkpoints.save, Records.log
+
+    def slow_save(self, step, state):
+        assert went_on.wait(30), "training waited for the checkpoint"
+        save(self, step, state)
+
+    def log_and_signal(self, step, row):
+        log(self, step, row)
+        if step == 6 and not went_on.is_set():
+            went_on.set()
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(Checkpoints, "save", slow_save)
+    monkeypatch.setattr(Records, "log", log_and_signal)
+    assert udke("train", *FLAGS, "--workdir", mount)[0] == 143
+    assert (Checkpoints(mount, "train").latest(), (mount / "cache").exists()) == (8, False)
+    (mount / "best.safetensors").write_bytes(b"cut short")
+    assert udke("train", *FLAGS, "--workdir", mount)[0] == 0
+    assert_same_run(mount, unbroken)
+
+
+def test_a_stop_by_the_clock_is_no_failure_but_a_signal_before_the_first_step_is(udke, tmp_path, monkeypatch):
+    status, _, err = udke("train", *FLAGS, "--workdir", tmp_path, "--config.max_minutes=1e-6")
+    assert (status, "saved and stopped" in err) == (0, True)
+    monkeypatch.setattr(loop.inputs, "gather_photos", lambda *_: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(SystemExit, match="143"):
+        udke("train", *FLAGS, "--workdir", tmp_path)
+    assert list(tmp_path.glob(".lock.*")) == []
 
 
 @pytest.mark.long
@@ -161,7 +244,7 @@ def test_sigterm_saves_first_and_the_run_goes_on_with_another_device_count(udke,
         wait_for(lambda: (tmp_path / "metrics.jsonl").exists() and (tmp_path / "metrics.jsonl").stat().st_size, process)
         process.send_signal(signal.SIGTERM)
     saved = workdir.Checkpoints(tmp_path, "train").latest()
-    assert (process.returncode, saved) == (0, rows(tmp_path)[-1]["step"])
+    assert (process.returncode, saved) == (143, rows(tmp_path)[-1]["step"])
     before = weights(tmp_path)
     status, _, err = udke("train", *FLAGS, "--workdir", tmp_path, *long, f"--config.train.steps={saved + 1}")
     assert (status, f"resuming at step {saved}" in err) == (0, True)
@@ -169,20 +252,30 @@ def test_sigterm_saves_first_and_the_run_goes_on_with_another_device_count(udke,
 
 
 @pytest.mark.long
-def test_two_processes_over_loopback_train_as_one(unbroken, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        flags = ("--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2", "--process-id")
-    processes = [start(tmp_path, *flags, str(index), devices=1) for index in range(2)]
-    try:
+def test_two_processes_train_as_one_in_a_bucket_and_both_stop_if_one_is_signalled(unbroken, bucket):
+    run = storage.parse("gs://bucket/run")
+    with two_hosts([str(run)] * 2) as processes:
+        # Step 8's save waits for this one, so the signal comes before step 9.
+        bucket.before_write = lambda name: processes[1].terminate() if name.endswith("4/commit_success.txt") else None
+        assert [process.wait(300) for process in processes] == [143, 143]
+    assert 4 < Checkpoints(run, "train").latest() < 12
+    with two_hosts([str(run)] * 2) as processes:
         assert [process.wait(300) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
     # Adam hides a gradient's scale, so its norm is compared as well as the weights.
     for key in ("loss", "gradient_norm"):
-        assert rows(tmp_path)[0][key] == pytest.approx(rows(unbroken)[0][key], rel=1e-3)
-    assert_allclose(weights(tmp_path)["net_x/tail/kernel"], weights(unbroken)["net_x/tail/kernel"], atol=5e-4)
+        assert rows(run)[0][key] == pytest.approx(rows(unbroken)[0][key], rel=1e-3)
+    assert_allclose(weights(run)["net_x/tail/kernel"], weights(unbroken)["net_x/tail/kernel"], atol=5e-4)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("second", "message"), [("b", "do not share the workdir"), ("a", "another trainer")])
+def test_every_host_is_told_at_the_start_why_it_cannot_train(tmp_path, second, message):
+    with (
+        workdir.locked(tmp_path / second) if second == "a" else contextlib.nullcontext(),
+        two_hosts([tmp_path / "a", tmp_path / second], stderr=subprocess.PIPE) as processes,
+    ):
+        for process in processes:
+            assert (message in process.communicate(timeout=200)[1], process.returncode) == (True, 1)
 
 
 def test_lasting_non_finite_updates_stop_the_run_and_spare_the_best_weights(udke, unbroken, tmp_path):

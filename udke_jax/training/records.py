@@ -61,7 +61,8 @@ class Records:
 
     def save(self, phase: Phase, step: int, state: State, validate: bool) -> None:
         """`state` is a copy on the host. Its checkpoint comes last: if the run dies before it, all this is repeated."""
-        stored, scores = store.Stored(phase.model, state.weights, {"phase": phase.name, "step": step}), {}
+        stored = store.Stored(phase.model, state.weights, {"phase": phase.name, "step": step})
+        scores: dict[str, float] = {}
         if validate:
             scores, pictures = self.validate(assemble(phase.model, state.weights))
             self._note(step, {"phase": phase.name, **scores}, pictures)
