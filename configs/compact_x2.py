@@ -1,6 +1,6 @@
-"""The recipe of the shipped x2 model. docs/model-cards.md has its training time, and docs/results.md its scores.
+"""The recipe of the shipped x2 model. docs/model-cards.md has its START and its cost, and docs/results.md its scores.
 
-python train.py --config configs/compact_x2.py --workdir runs/compact_x2 --config.data.folders=PHOTOS
+python train.py --config configs/compact_x2.py --workdir runs/x2 --config.init=START --config.data.folders=PHOTOS
 """
 
 from ml_collections import ConfigDict
@@ -9,23 +9,4 @@ from udke_jax import recipes
 
 
 def get_config() -> ConfigDict:
-    config = recipes.compact(scale=2)
-    image = {"learn": "image", "batch": 6, "window": 0, "learning_rate": 2e-3, "cooldown": 0.0}
-    recipes.add_pretraining(
-        config, "a_first_kernel", 3500, 1, learn="first_kernel", batch=24, patch=208, learning_rate=3e-3, cooldown=0.85
-    )
-    recipes.add_pretraining(config, "b_one_stage", 2500, 1, patch=72, **image)
-    recipes.add_pretraining(config, "c_image", 2900, 2, patch=80, **image)
-    recipes.add_pretraining(config, "d_kernel", 1200, 2, learn="kernel", batch=6, learning_rate=1.5e-3, cooldown=0.85)
-    recipes.add_pretraining(config, "e_all", 3000, 2, clip=0.3, learning_rate=1.5e-3, cooldown=0.85)
-    recipes.add_pretraining(config, "f_kernel", 3000, 2, learn="kernel", learning_rate=1.2e-3, cooldown=0.6)
-    recipes.add_pretraining(
-        config, "g_image", 24_000, 2, learn="image", patch=80, window=0, learning_rate=1.6e-3, cooldown=0.85
-    )
-    recipes.add_pretraining(config, "h_all", 1400, 2, learning_rate=4e-4, cooldown=1.0)
-    recipes.add_pretraining(config, "i_image", 14_000, 2, learn="image", patch=80, window=0, learning_rate=9e-4)
-    recipes.add_pretraining(config, "j_kernel", 3000, 2, learn="kernel", learning_rate=1e-3, cooldown=0.7)
-    recipes.add_pretraining(config, "k_all", 1400, 2, learning_rate=3e-4, cooldown=1.0)
-    recipes.add_pretraining(config, "l_image", 4500, 2, learn="image", patch=80, window=0, learning_rate=4e-4)
-    config.train.update(steps=1400, learning_rate=3e-4, cooldown=1.0)
-    return config
+    return recipes.photo(scale=2, steps=(2000, 2400, 1300))

@@ -1,6 +1,6 @@
-"""The recipe of the shipped x4 model, which starts from the shipped x2 one. See docs/model-cards.md.
+"""The recipe of the shipped x4 model. docs/model-cards.md has its START and its cost, and docs/results.md its scores.
 
-python train.py --config configs/compact_x4.py --workdir runs/compact_x4 --config.data.folders=PHOTOS
+python train.py --config configs/compact_x4.py --workdir runs/x4 --config.init=START --config.data.folders=PHOTOS
 """
 
 from ml_collections import ConfigDict
@@ -9,4 +9,4 @@ from udke_jax import recipes
 
 
 def get_config() -> ConfigDict:
-    return recipes.compact_from_x2(scale=4)
+    return recipes.photo(scale=4, steps=(1800, 1700, 1100))

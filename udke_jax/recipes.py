@@ -1,6 +1,6 @@
 """What a config file imports. It needs the `train` extra."""
 
 from udke_jax.training.config import add_pretraining, base_config
-from udke_jax.training.recipes import compact, compact_from_x2, finetune, paper
+from udke_jax.training.recipes import compact, compact_from_x2, finetune, paper, photo
 
-__all__ = ["add_pretraining", "base_config", "compact", "compact_from_x2", "finetune", "paper"]
+__all__ = ["add_pretraining", "base_config", "compact", "compact_from_x2", "finetune", "paper", "photo"]

@@ -52,6 +52,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--tile", type=int, default=256, help="the largest side to process at once, in input pixels (default: 256)")
     add_passes_flag(parser)
+    add("--precision", choices=choices.PRECISIONS, default="auto", help="float32 is slower, and very slightly better")
     add(
         "--save-kernel", nargs="?", const="", metavar="NAME", help="write the kernel as .npy and .png (default: by OUT)"
     )
@@ -134,7 +135,7 @@ def _load_options(args: argparse.Namespace) -> Options:
             raise ValueError(f"{args.kernel} holds {len(kernels)} kernels, but --kernel needs exactly one")
         kernel = normalise(kernels[0][::-1, ::-1] if args.flip_kernel else kernels[0], f"the kernel in {args.kernel}")
     framing = Framing(scale, args.width, args.height, args.region, args.align)
-    return Options(framing, args.noise, kernel, args.strength, model, args.tile, args.passes)
+    return Options(framing, args.noise, kernel, args.strength, model, args.tile, args.passes, args.precision)
 
 
 def _attempt(

@@ -1,7 +1,7 @@
 """The degradation and its adjoint on a space-to-depth image, whose channels are the phases of each LR pixel.
 
 Each is one small matrix product for every LR pixel. That spares the FFTs of the scale^2 phases, and the two
-changes of layout around them.
+changes of layout around them. With `centred`, a kernel is `grids.centred_taps`.
 """
 
 from __future__ import annotations
@@ -34,24 +34,28 @@ def to_space(x: Float[Array, "batch h w depth"], s: int) -> Float[Array, "batch 
     return x.reshape(batch, h, w, s, -1).swapaxes(2, 3).reshape(batch, h * s, w * s, -1)
 
 
-def reach(size: int, scale: int) -> tuple[int, int]:
+def reach(size: int, scale: int, centred: bool = False) -> tuple[int, int]:
     """How many LR pixels a kernel covers before and after its own."""
-    return -(-(size // 2) // scale), size // 2 // scale
+    return size // 2 // scale if centred else -(-(size // 2) // scale), size // 2 // scale
 
 
-def blur(deep: Float[Array, "batch h w depth"], kernel: Float[Array, "batch k k"], scale: int) -> Planes:
+def blur(
+    deep: Float[Array, "batch h w depth"], kernel: Float[Array, "batch k k"], scale: int, centred: bool = False
+) -> Planes:
     """`degrade`, for the LR pixels whose window lies inside: the result lacks `reach` pixels on each side."""
-    (batch, h, w, depth), taps = deep.shape, sum(reach(kernel.shape[-1], scale)) + 1
-    matrix = _matrix(kernel, scale, depth // scale**2)
+    (batch, h, w, depth), taps = deep.shape, sum(reach(kernel.shape[-1], scale, centred)) + 1
+    matrix = _matrix(kernel, scale, depth // scale**2, centred)
     terms = jnp.einsum("btd,bnd->btn", matrix, deep.reshape(batch, -1, depth), precision=HIGHEST)
     return _fold(terms.reshape(batch, taps, taps, -1, h, w))
 
 
-def spread(planes: Planes, kernel: Float[Array, "batch k k"], scale: int, mode: str) -> Float[Array, "batch h w depth"]:
+def spread(
+    planes: Planes, kernel: Float[Array, "batch k k"], scale: int, mode: str, centred: bool = False
+) -> Float[Array, "batch h w depth"]:
     """`degrade_adjoint`, with the planes continued past their edges as `jnp.pad` does in this mode."""
-    (batch, channels, h, w), (before, after) = planes.shape, reach(kernel.shape[-1], scale)
+    (batch, channels, h, w), (before, after) = planes.shape, reach(kernel.shape[-1], scale, centred)
     padded, taps = jnp.pad(planes, [(0, 0), (0, 0), (after, before), (after, before)], mode), before + after + 1
-    matrix = _matrix(kernel, scale, channels)
+    matrix = _matrix(kernel, scale, channels, centred)
     if batch == 1:  # With one kernel it is a plain convolution, which need not write the windows out.
         filters = matrix.reshape(taps, taps, channels, -1)[::-1, ::-1]
         return correlate_thin(jnp.moveaxis(padded, 1, -1), filters)
@@ -77,10 +81,13 @@ def correlate_thin(
     return out.reshape(*out.shape[:2], -1, outputs)[:, :-1, :kept]
 
 
-def _matrix(kernel: Float[Array, "batch k k"], scale: int, channels: int) -> Float[Array, "batch windows depth"]:
+def _matrix(
+    kernel: Float[Array, "batch k k"], scale: int, channels: int, centred: bool
+) -> Float[Array, "batch windows depth"]:
     """The weight of each phase of each channel at each LR offset."""
-    radius, (before, after) = kernel.shape[-1] // 2, reach(kernel.shape[-1], scale)
-    padded = jnp.pad(kernel, [(0, 0), *[(scale * before - radius, scale * (after + 1) - radius - 1)] * 2])
+    radius, (before, after) = kernel.shape[-1] // 2, reach(kernel.shape[-1], scale, centred)
+    widths = (scale * before - radius, scale * (after + 1) - radius - 1)
+    padded = kernel if centred else jnp.pad(kernel, [(0, 0), widths, widths])
     taps = before + after + 1
     table = padded.reshape(-1, taps, scale, taps, scale).swapaxes(2, 3).reshape(-1, taps**2, 1, scale**2, 1)
     return (table * np.eye(channels, dtype=np.float32)[:, None]).reshape(len(kernel), taps**2 * channels, -1)

@@ -29,6 +29,7 @@ class Result:
 class Units(NamedTuple):
     limits: tuple[float, float] = (0, 1)  # What the result may not leave.
     white: float = 1  # The value that 255 grey levels of noise stand for.
+    compression: float = 0  # The multiplier of JPEG's tables, if the file states it.
 
 
 def restore(
@@ -46,7 +47,7 @@ def restore(
     top, left = (side.start for side in context)
     grid, direct, centred = framing.grid(height, width), factor == scale, framing.align == "center"
     shift = 0 if direct and not centred else (scale - 1) / 2
-    job = restoration.Job(model, context, shift, options.strength, options.tile, options.passes, units.white)
+    job = restoration.Job(model, context, shift, options, units.white, units.compression)
     blur = given = None
     if options.kernel is not None:
         given = pool.centre(pool.normalise(options.kernel)) if centred else pool.normalise(options.kernel)
@@ -73,7 +74,7 @@ def restore(
             out += regrid.by_area(exposed.defects[context], regrid.within(grid, top, left))
         limits = units.limits if measured else (0, 1)
         pieces[group.start] = out.clip(*limits, out=out)
-        levels.append(255 * exposed.noise / units.white if options.noise is None else float(options.noise))
+        levels.append(255 * exposed.total_noise / units.white if options.noise is None else float(options.noise))
     if layout.alpha is not None:
         alpha = np.nan_to_num(values[(*context, slice(layout.alpha, layout.alpha + 1))])
         pieces[layout.alpha] = regrid.resample(alpha, regrid.within(grid, top, left)).clip(0, max(alpha.max(), 1))
@@ -99,7 +100,12 @@ def expose_group(
     alpha = None if layout.alpha is None else values[..., layout.alpha]
     filled, visible = arrays.fill_unknown(values[..., group], alpha, None if missing is None else missing[..., group])
     noise = None if options.noise is None else options.noise / 255 * units.white
-    return exposure.expose(filled, visible, noise, bounded=units.limits == (0, 1))
+    exposed = exposure.expose(filled, visible, noise, bounded=units.limits == (0, 1))
+    return (
+        exposure.apart_from_grain(exposed, visible, noise)
+        if options.model_for(*values.shape[:2]).sees_grain
+        else exposed
+    )
 
 
 def admit(height: int, width: int, channels: int, options: Options, output_bytes: int = 8) -> None:

@@ -3,4 +3,5 @@
 PASSES = (1, 2, 4, 8)
 ALIGNMENTS = ("center", "corner")
 METADATA = ("safe", "all", "none")
+PRECISIONS = ("auto", "float32")
 LARGEST_SCALE = 8

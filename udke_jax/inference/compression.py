@@ -1,4 +1,4 @@
-"""Estimating, from the pixels alone, how hard a picture was compressed as JPEG."""
+"""How hard a picture was compressed as JPEG, from its pixels or from its file's table."""
 
 from __future__ import annotations
 
@@ -12,6 +12,15 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 _LOW = ([0, 1, 1, 0, 2, 2, 1], [1, 0, 1, 2, 0, 1, 2])  # The DCT coefficients that most often survive.
+_MIDDLE = np.nonzero((LUMA_STEPS >= 19) & (LUMA_STEPS <= 62))  # From quality 95 up, only these have steps above 1.
+
+
+def of_table(steps: Float[np.ndarray, "8 8"] | None) -> float:
+    """The multiplier that comes nearest to a file's own table, where the loss is greatest."""
+    if steps is None:
+        return 0.0
+    part = _LOW if np.median(steps[_LOW]) > 1 else _MIDDLE
+    return float(min(np.median(steps[part] / LUMA_STEPS[part]), 1.5))
 
 
 def estimate_compression(y: Float[np.ndarray, "h w c"]) -> float:
@@ -37,6 +46,11 @@ def estimate_compression(y: Float[np.ndarray, "h w c"]) -> float:
     best = min(grids, key=lambda grid: np.minimum(np.abs(coefficients(luma[:2], *grid)), 1.5).mean())
     found = coefficients(luma, *best)
     ratios = [_step(found[:, u, v]) / LUMA_STEPS[u, v] for u, v in zip(*_LOW, strict=True)]
+    if not np.median(ratios):
+        ratios = [
+            r for u, v in zip(*_MIDDLE, strict=True) if 0 < (r := _step(found[:, u, v]) / LUMA_STEPS[u, v]) < 0.25
+        ]
+        ratios = ratios if len(ratios) >= 4 else [0]
     return float(min(np.median(ratios), 1.5))
 
 

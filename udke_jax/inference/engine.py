@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+import os
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -10,9 +13,11 @@ import jax
 import numpy as np
 from scipy import ndimage
 
+from udke_jax.degradation import grids
 from udke_jax.degradation.periodic import periodic_part
-from udke_jax.inference import flips, tiles
+from udke_jax.inference import flips, overlays, quick, tiles
 from udke_jax.inference.compression import estimate_compression
+from udke_jax.inference.traces import Traced
 from udke_jax.model.interface import Model
 from udke_jax.model.unroll import Observation, unroll
 
@@ -22,8 +27,11 @@ if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
     Kernels = Float[np.ndarray, "stages k k"]
+    Images = Float[np.ndarray, "stages height width c"]
+    Piece = tuple[tiles.Span, ...]
 
 GUARD = 8  # LR pixels of mirrored picture that keep a wrapping model's seam out of sight.
+_MOST_WORKERS = 4  # Each holds a tile's memory.
 
 
 class Restorer:
@@ -36,6 +44,7 @@ class Restorer:
         tile: The largest side to process at once.
         periodic: The picture was blurred with wrapping borders, so a model that assumes so runs on it whole.
         passes: How many flips to average. By default, as many of the model's `default_passes` as are quick.
+        integers: Net_X may run in 8-bit integers, if the model and the device suit that.
     """
 
     def __init__(
@@ -46,32 +55,52 @@ class Restorer:
         tile: int = tiles.TILE,
         periodic: bool = False,
         passes: int | None = None,
+        integers: bool = False,
     ) -> None:
-        self.model, self.shape, self.noise = model, y.shape, noise
+        self.model, self.noise, self.tile, self.integers = model, noise, tile, integers
         self.compression = estimate_compression(y)
         self.whole = periodic and model.wraps
         self.guard = GUARD if model.wraps and not periodic else 0
-        self.y, self.passes = y, passes or min(model.default_passes, flips.affordable(*y.shape[:2]))
-        self.padded = np.pad(y, [(self.guard,) * 2] * 2 + [(0, 0)], "symmetric") if self.guard else y
-        self.spans = [[tiles.Span(0, n, 0, n)] if self.whole else self._spans(n, tile) for n in y.shape[:2]]
+        self.passes = passes or min(model.default_passes, flips.affordable(*y.shape[:2]))
+        self.overlay = overlays.find(y, noise) if model.spares_overlays else None
+        self._take(y, y if self.overlay is None else overlays.filled(y, self.overlay))
+        self.survey = _survey(model, self.y)
 
-    def _spans(self, length: int, tile: int) -> list[tiles.Span]:
+    def _take(self, original: Float[np.ndarray, "h w c"], y: Float[np.ndarray, "h w c"]) -> None:
+        self.original, self.y, self.shape, guard = original, y, y.shape, self.guard
+        self.padded = np.pad(y, [(guard,) * 2] * 2 + [(0, 0)], "symmetric") if guard else y
+        self.spans = [[tiles.Span(0, n, 0, n)] if self.whole else self._spans(n) for n in y.shape[:2]]
+        self.sides = tuple(spans[0].size for spans in self.spans)
+        self.quick = quick.Quick(self.model) if self.integers and quick.suits(self.model, self.sides) else None
+
+    def _spans(self, length: int) -> list[tiles.Span]:
         guard = self.guard
         return [
             span._replace(first=max(span.first, guard), last=min(span.last, guard + length))
-            for span in tiles.spans(length + 2 * guard, tile)
+            for span in tiles.spans(length + 2 * guard, self.tile, self.model.tight_tiles)
         ]
+
+    def part(self, context: tuple[slice, slice]) -> Restorer:
+        """A restorer for part of the picture, which keeps what was found in the whole."""
+        part = copy.copy(self)
+        if self.y[context].shape != self.shape:
+            part.overlay = None if self.overlay is None else self.overlay[context]
+            part._take(self.original[context], self.y[context])
+        return part
 
     @property
     def shapes(self) -> Hashable:
         """Pictures for which this is equal share their compiled code."""
-        return tiles.views_shape(*self.shape[:2]), self.spans[0][0].size, self.spans[1][0].size
+        return tiles.views_shape(*self.shape[:2]), *self.sides
 
     def prepare(self) -> None:
         """Compile what `restore` runs by default. Another thread can do this while `estimate` runs."""
-        tile = np.zeros((1, self.spans[0][0].size, self.spans[1][0].size, 3), np.float32)
-        kernels = self.constant(np.zeros((self.model.config.kernel_size,) * 2))
-        _images.lower(self.model, self._observe(tile), kernels[:, None], False).compile()
+        seen = self._observe(np.zeros((1, *self.sides, 3), np.float32))
+        kernels = self.constant(np.zeros((self.model.stage_kernel_size,) * 2))
+        if self.quick:
+            self.quick.prepare(seen, kernels)
+        else:
+            _last_image.prepare(self.model, seen, kernels[:, None])
 
     def estimate(self) -> Float[np.ndarray, "stages+1 k k"]:
         """K0, then each stage's kernel."""
@@ -82,8 +111,7 @@ class Restorer:
         elif self.model.seamless_estimate:  # Mirroring would flip the blur, and a jump would pass for a sharp edge.
             seen = self._observe(np.asarray(_periodic_part(self._crop()))[None])
         else:  # These models read the kernel from the running image, so they need one piece of the picture.
-            large = min(self.shape[:2]) > tiles.TILE
-            piece = tiles.views(self.y, 1, tiles.TILE)[0] if large else self.padded
+            piece = self._crop() if min(self.shape[:2]) > tiles.TILE else self.padded
             seen = self._observe(tiles.cut(piece, *(tiles.spans(n, tiles.TILE)[0] for n in piece.shape[:2]))[None])
         return _finite(np.asarray(_kernels(self.model, seen)))
 
@@ -116,44 +144,82 @@ class Restorer:
         """
         scale, (h, w, channels) = self.model.config.scale, self.shape
         out = np.empty((len(kernels) if every_stage else 1, h * scale, w * scale, channels), np.float32)
-        pieces = list(product(*self.spans))
+        pieces, moved = list(product(*self.spans)), tuple(np.subtract(offset, self.model.offset))
 
-        def run(y: Float[np.ndarray, "h w c"], kernels: Kernels) -> Float[np.ndarray, "stages height width 3"]:
-            return np.asarray(_images(self.model, self._observe(y[None], known), kernels[:, None], every_stage))
-
-        for piece in pieces:
-            images = _finite(flips.averaged(run, tiles.cut(self.padded, *piece), kernels, self.passes))
-            images = images.mean(-1, keepdims=True) if channels == 1 else images
-            if strength != 1:
-                images = strength * images + (1 - strength) * _blur(images, kernels[-1])
+        def restore_piece(piece: Piece) -> None:
+            images = self._piece(piece, kernels, strength, every_stage, known)
             source = [slice((s.first - s.start) * scale, (s.last - s.start) * scale) for s in piece]
             target = [slice((s.first - self.guard) * scale, (s.last - self.guard) * scale) for s in piece]
-            out[:, target[0], target[1]] = shift(images, offset)[:, source[0], source[1]].clip(0, 1)
-            if progress:
-                progress(1 / len(pieces))
+            shift(images, moved)[:, source[0], source[1]].clip(0, 1, out=out[:, target[0], target[1]])
+
+        # XLA spreads a float32 tile over the cores, but the integer network takes one core for each tile.
+        workers = ThreadPoolExecutor(min(_cores(), _MOST_WORKERS) if self.quick else 1)
+        try:
+            for _ in workers.map(restore_piece, pieces):
+                if progress:
+                    progress(1 / len(pieces))
+        finally:
+            workers.shutdown(cancel_futures=True)
         return out
+
+    def _piece(self, piece: Piece, kernels: Kernels, strength: float, every_stage: bool, known: bool) -> Images:
+        def restored(picture: Float[np.ndarray, "h w c"], kernels: Kernels, known: bool) -> Images:
+            run = partial(self._run, every_stage=every_stage, known=known)
+            images = _finite(
+                flips.averaged(run, tiles.cut(picture, *piece), kernels, self.passes, self.model.centre_grid)
+            )
+            images = images.mean(-1, keepdims=True) if self.shape[-1] == 1 else images
+            return images if strength == 1 else strength * images + (1 - strength) * _blur(images, kernels[-1])
+
+        images = restored(self.padded, kernels, known)
+        if self.overlay is None or not (mask := tiles.cut(self.overlay[..., None], *piece)[..., 0]).any():
+            return images
+        scale = self.model.config.scale
+        square = np.clip((scale + 1) / 2 - np.abs(grids.positions(self.model.stage_kernel_size)), 0, 1) / scale
+        sharp = restored(self.original, self.constant(np.outer(square, square)), True)
+        return images + overlays.share(mask, scale) * (sharp - images)
+
+    def _run(self, y: Float[np.ndarray, "h w c"], kernels: Kernels, every_stage: bool, known: bool) -> Images:
+        seen = self._observe(y[None], known)
+        if self.quick and not every_stage:
+            return self.quick(seen, kernels)
+        return np.asarray((_every_image if every_stage else _last_image)(self.model, seen, kernels[:, None]))
 
     def _observe(self, crops: Float[np.ndarray, "crops h w c"], known: bool = False) -> Observation:
         y: Any = np.broadcast_to(crops, (*crops.shape[:3], 3)).astype(np.float32)
         conditions = [np.full(len(y), v, np.float32) for v in (self.noise, self.compression, known)]
         y, noise, compression, exact = jax.device_put([y, *conditions])
-        return Observation(y, noise, compression, exact, pooled=len(y) > 1)
+        survey = None if self.survey is None else jax.device_put(np.tile(self.survey, (len(y), 1)))
+        return Observation(y, noise, compression, exact, len(y) > 1, survey)
+
+
+def _survey(model: Model, y: Float[np.ndarray, "h w c"]) -> Float[np.ndarray, " n"] | None:
+    crops = tiles.views(y, *tiles.views_shape(*y.shape[:2]))
+    found = model.survey(np.broadcast_to(crops, (*crops.shape[:3], 3)).astype(np.float32))
+    return None if found is None else np.asarray(found, np.float32).mean(0)
 
 
 _periodic_part = jax.jit(periodic_part)
 
 
-@jax.jit
+@Traced
 def _kernels(model: Model, seen: Observation) -> Float[Array, "stages+1 k k"]:
     trace = unroll(model, seen)
     return jax.numpy.concatenate([trace.first_kernel[:1], trace.kernels[:, 0]])
 
 
-@partial(jax.jit, static_argnums=3)
-def _images(
-    model: Model, seen: Observation, kernels: Float[Array, "stages 1 k k"], every_stage: bool
-) -> Float[Array, "stages height width 3"]:
-    return unroll(model, seen, kernels).images[0 if every_stage else -1 :, 0]
+@Traced
+def _every_image(model: Model, seen: Observation, kernels: Array) -> Float[Array, "stages height width 3"]:
+    return unroll(model, seen, kernels).images[:, 0]
+
+
+@Traced
+def _last_image(model: Model, seen: Observation, kernels: Array) -> Float[Array, "1 height width 3"]:
+    return unroll(model, seen, kernels).images[-1]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _finite(array: np.ndarray) -> np.ndarray:
@@ -166,10 +232,7 @@ def shift(images: Float[np.ndarray, "*batch h w c"], offset: tuple[float, float]
     """Move the content by a fraction of a pixel with a windowed sinc, which keeps the restored detail."""
     for axis, amount in zip((-3, -2), offset, strict=True):
         if abs(amount) > 1e-3:
-            reach = 6 + int(abs(amount))
-            t = np.arange(-reach, reach + 1) + amount
-            weights = np.sinc(t) * np.sinc(t / 6) * (np.abs(t) < 6)
-            images = ndimage.correlate1d(images, weights / weights.sum(), axis, mode="nearest")
+            images = ndimage.correlate1d(images, grids.moving_weights(amount), axis, mode="nearest")
     return images
 
 

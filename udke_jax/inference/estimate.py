@@ -74,8 +74,8 @@ def _prepare(
 ) -> tuple[Restorer, float]:
     exposed = channels.expose_group(values, slice(0, layout.colours), layout, options, units, missing)
     model, everything = options.model_for(*values.shape[:2]), (slice(None), slice(None))
-    job = restoration.Job(model, everything, 0, options.strength, options.tile, options.passes, units.white)
-    return job.restorers(exposed, exposed.windows[exposed.telling])[0], 255 * exposed.noise / units.white
+    job = restoration.Job(model, everything, 0, options, units.white, units.compression)
+    return job.restorers(exposed, exposed.windows[exposed.telling])[0], 255 * exposed.total_noise / units.white
 
 
 def _estimate(restorer: Restorer, noise: float, options: Options) -> Estimate:

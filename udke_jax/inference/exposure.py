@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from udke_jax.inference.defects import take_out
-from udke_jax.inference.noise import estimate_noise
+from udke_jax.inference.noise import estimate_grain, estimate_noise
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -48,6 +48,11 @@ class Exposure(NamedTuple):
     noise: float  # The standard deviation, in the values' units.
     defects: Values | None = None  # What hot and dead pixels add to `values`.
     telling: int = 0  # The window in which the blur is best seen.
+    grain: float = 0  # Smoothed noise, beside the white.
+
+    @property
+    def total_noise(self) -> float:
+        return float(np.hypot(self.noise, self.grain))
 
 
 def expose(values: Values, visible: Mask | None, noise: float | None, bounded: bool) -> Exposure:
@@ -83,6 +88,18 @@ def expose(values: Values, visible: Mask | None, noise: float | None, bounded: b
     return Exposure(values, windows, noise, defects, len(windows) - 1 if empty else 0)
 
 
+def apart_from_grain(exposed: Exposure, visible: Mask | None, given: float | None) -> Exposure:
+    """With a photograph's grain measured. A `given` level is that of all its noise, and the grain is part of it."""
+    if exposed.windows[0] is not WHOLE or given == 0:
+        return exposed
+    white = exposed.noise if given is None else estimate_noise(exposed.values, visible) / 255
+    grain = estimate_grain(exposed.values, 255 * white, visible) / 255
+    if given is not None and grain:
+        grain = min(grain, np.sqrt(max(given**2 - white**2, 0)))
+        exposed = exposed._replace(noise=float(np.sqrt(max(given**2 - grain**2, 0))))
+    return exposed._replace(grain=grain)
+
+
 def _placing(low: np.ndarray, extent: float, place: tuple[float, float], dtype: np.dtype) -> Window:
     span = extent / (place[1] - place[0])
     return Window((low - place[0] * span).astype(dtype), span)
@@ -102,5 +119,9 @@ def _is_photograph(values: Values, low: float, middle: float, high: float, bound
         return False
     if high - low >= _PHOTO_CONTRAST and middle - low >= 0.1 * (high - low):
         return True
-    strips = (255 * values[top : top + 256] for top in range(0, len(values), 256))
-    return not 0 < highest < 1 / 256 and all(np.abs(strip - np.rint(strip)).max() < 1e-4 for strip in strips)
+    return not 0 < highest < 1 / 256 and is_eight_bit(values)
+
+
+def is_eight_bit(values: Values) -> bool:
+    strips = (255 * values[top : top + 32] for top in range(0, len(values), 32))
+    return all(np.abs(strip - np.rint(strip)).max() < 1e-4 for strip in strips)

@@ -29,20 +29,23 @@ def affordable(height: int, width: int) -> int:
     return max(n for n in PASSES[:3] if n == 1 or n * pixels <= _BUDGET)
 
 
-def averaged(restore: Callable[[Low, Kernels], Images], y: Low, kernels: Kernels, passes: int) -> Images:
+def averaged(
+    restore: Callable[[Low, Kernels], Images], y: Low, kernels: Kernels, passes: int, centred: bool = False
+) -> Images:
     """The mean of `restore(y, kernels)` over the first `passes` of the eight flips and transpositions."""
     if passes == 1:
         return restore(y, kernels)
     total = np.array(restore(y, kernels))
     scale, count = total.shape[1] // len(y), np.ones((*total.shape[1:3], 1), np.float32)
+    # On the corner grid an LR pixel lies on the first of its HR pixels, so a flipped result starts and ends too soon.
+    early = 0 if centred else scale - 1
     for index in range(1, passes):
         down, across = _DIRECTIONS[index % 4]
         turned, blur = y[::down, ::across], kernels[:, ::down, ::across]
         images = (
             restore(turned, blur) if index < 4 else restore(turned.swapaxes(0, 1), blur.swapaxes(1, 2)).swapaxes(1, 2)
         )
-        # An LR pixel lies on the first of its HR pixels, so a flipped result starts and ends scale - 1 too soon.
-        images = images[:, ::down, ::across][:, (scale - 1) * (down < 0) :, (scale - 1) * (across < 0) :]
+        images = images[:, ::down, ::across][:, early * (down < 0) :, early * (across < 0) :]
         height, width = images.shape[1:3]
         total[:, :height, :width] += images
         count[:height, :width] += 1

@@ -31,10 +31,13 @@ class Options:
     model: ModelSource = None
     tile: int = tiles.TILE
     passes: int | None = None
+    precision: str = "auto"
 
     def __post_init__(self) -> None:
         framing = self.framing
         check_options(self.noise, framing.align, self.strength, self.tile, self.passes)
+        if self.precision not in choices.PRECISIONS:
+            raise ValueError(f"precision is {self.precision!r}, but must be 'auto' or 'float32'")
         if self.model is not None:
             self.model = _load(self.model)
             # A model made for another of the usual factors was most likely picked by mistake.

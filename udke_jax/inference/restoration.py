@@ -11,7 +11,7 @@ from scipy import ndimage
 from udke_jax.data import pool
 from udke_jax.inference import regrid
 from udke_jax.inference.engine import Restorer
-from udke_jax.inference.exposure import WHOLE, Exposure, Window
+from udke_jax.inference.exposure import WHOLE, Exposure, Window, is_eight_bit
 from udke_jax.io.grid import Axis, Grid
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
     from jaxtyping import Bool, Float
 
+    from udke_jax.inference.options import Options
     from udke_jax.model.interface import Model
 
     Image = Float[np.ndarray, "height width c"]
@@ -43,22 +44,19 @@ class Job(NamedTuple):
     model: Model
     context: tuple[slice, slice]  # The part of the picture to restore.
     shift: float  # Input pixel i is to lie on output pixel `scale * i + shift`.
-    strength: float
-    tile: int
-    passes: int | None
+    options: Options
     white: float  # The value that 255 grey levels of noise stand for.
+    compression: float  # As the file states it.
 
     def restorers(self, exposure: Exposure, window: Window) -> tuple[Restorer, Restorer]:
-        """One for the whole picture, and one for the part, which is told what was found in the whole."""
-        shown = window.show(exposure.values)
-        level = 255 * exposure.noise / window.span
+        """One for the whole picture, and one for the part."""
+        options, level = self.options, 255 * exposure.noise / window.span
         level = min(level, max(255 * exposure.noise / self.white, self.model.config.max_noise))
-        whole = Restorer(self.model, shown, level, self.tile, passes=self.passes)
-        if shown[self.context].shape == shown.shape:
-            return whole, whole
-        part = Restorer(self.model, shown[self.context], level, self.tile, passes=whole.passes)
-        part.compression = whole.compression
-        return whole, part
+        # Integers add about a third of an 8-bit level to the result, which a deeper picture would show.
+        quick = options.precision == "auto" and window is WHOLE and is_eight_bit(exposure.values)
+        whole = Restorer(self.model, window.show(exposure.values), level, options.tile, False, options.passes, quick)
+        whole.compression = whole.compression or self.compression
+        return whole, whole.part(self.context)
 
 
 def given_blur(job: Job, kernel: Kernel, centred: bool) -> Blur:
@@ -76,7 +74,7 @@ def estimated_blur(whole: Restorer, part: Restorer, centred: bool) -> Blur:
 
 
 def blur_of(whole: Restorer, estimates: Float[np.ndarray, "stages+1 k k"], centred: bool) -> Blur:
-    kernel, offset = estimates[-1], np.zeros(2)
+    kernel, offset = whole.model.reported(estimates[-1]), np.zeros(2)
     if centred and not whole.model.centres_kernel and kernel.sum() > 0:
         kernel, offset = pool.resize_support(pool.centre(pool.normalise(kernel)), len(kernel)), -pool.centroid(kernel)
     return Blur(kernel, whole.schedule(estimates), offset, False)
@@ -99,7 +97,7 @@ def restore(
     def run(index: int) -> Image:
         restorer = ready.pop(index, None) or job.restorers(exposure, exposure.windows[index])[1]
         offset, report = tuple(blur.offset + job.shift), None if index else progress
-        return restorer.restore(blur.stages, offset, job.strength, known=blur.known, progress=report)[0]
+        return restorer.restore(blur.stages, offset, job.options.strength, known=blur.known, progress=report)[0]
 
     shown, scale = run(0), job.model.config.scale
     if exposure.windows[0] is WHOLE:
@@ -142,7 +140,7 @@ def _keep_flux(out: Image, values: Image, kernel: Kernel, job: Job, limits: tupl
     scale = job.model.config.scale
     coarse = Grid(*(Axis(job.shift + (1 - scale) / 2, scale, n) for n in values.shape[:2]))
     fine = Grid(*(Axis(0.5 - (job.shift + 0.5) / scale, 1 / scale, n) for n in out.shape[:2]))
-    left = regrid.rescale_kernel(kernel.astype(np.float64), 1 / scale) * job.strength
+    left = regrid.rescale_kernel(kernel.astype(np.float64), 1 / scale) * job.options.strength
     left[len(left) // 2, len(left) // 2] += 1 - left.sum()
 
     def smooth(low: Image) -> Image:

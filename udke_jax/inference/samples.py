@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from udke_jax.inference import channels, regrid
+from udke_jax.inference.compression import of_table
 from udke_jax.io import nodata
 from udke_jax.io.pixels import from_float, to_float
 
@@ -57,7 +58,7 @@ def as_values(
         raise ValueError("image holds NaN or nodata and nothing else")
 
     if _is_fraction(pixels):
-        values, units = to_float(pixels), channels.Units()
+        values, units = to_float(pixels), channels.Units(compression=of_table(picture.jpeg_table))
     else:
         values = pixels.astype(np.result_type(pixels.dtype, np.float32), copy=False)
         black, white = nodata.black_and_white(pixels, missing)

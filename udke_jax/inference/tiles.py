@@ -13,9 +13,11 @@ if TYPE_CHECKING:
 
 TILE = 256  # LR pixels.
 HALO = 16  # LR pixels at a tile's inner edge that are computed and thrown away.
+TIGHT_HALO = 12
 SMALLEST = 64
 STEP = 8  # Tiles start on multiples of this, so that the U-Nets' strides see the same grid in each.
 _SIDES = (48, 80, 128, 160, 256, 384, 512)
+_TIGHT_SIDES = (48, 80, 128, 160, 192, 224, 256, 384, 512)
 _VIEW_SIDES = (12, 24, 48, 64, 96)
 _VIEW_COUNTS = (2, 4, 6, 10, 16)
 
@@ -29,14 +31,15 @@ class Span(NamedTuple):
     last: int
 
 
-def spans(length: int, tile: int) -> list[Span]:
+def spans(length: int, tile: int, tight: bool = False) -> list[Span]:
     """Equal tiles of at most `tile` pixels. The last may reach past the end."""
     tile -= tile % STEP
-    count = max(1, math.ceil((length - 2 * HALO) / (tile - 2 * HALO)))
-    needed = (length + 2 * HALO * (count - 1)) / count
-    size = min(tile, next((side for side in _SIDES if side >= needed), math.ceil(needed / 128) * 128))
+    halo, sides = (TIGHT_HALO, _TIGHT_SIDES) if tight else (HALO, _SIDES)
+    count = max(1, math.ceil((length - 2 * halo) / (tile - 2 * halo)))
+    needed = (length + 2 * halo * (count - 1)) / count
+    size = min(tile, next((side for side in sides if side >= needed), math.ceil(needed / 128) * 128))
     final = max(0, math.ceil((length - size) / STEP) * STEP)
-    starts = [min(i * (size - 2 * HALO), final) for i in range(count)]
+    starts = [min(i * (size - 2 * halo), final) for i in range(count)]
     cuts = [0, *((a + size + b) // 2 for a, b in pairwise(starts)), length]
     return [Span(start, size, *cut) for start, cut in zip(starts, pairwise(cuts), strict=True)]
 

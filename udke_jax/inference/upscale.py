@@ -39,6 +39,7 @@ def upscale(
     region: Sequence[int] | None = None,
     tile: int = tiles.TILE,
     passes: int | None = None,
+    precision: str = "auto",
     progress: Callable[[float], object] | None = None,
 ) -> Result:
     """Enlarge one picture, removing its blur and noise.
@@ -59,9 +60,13 @@ def upscale(
         tile: The largest side, in input pixels, to process at once.
         passes: Average over 1, 2, 4 or 8 flips of the picture, for a slightly better result in that many times as
             long. By default a shipped model takes 4 up to 256x160 pixels, 2 at 256x256, and 1 on large pictures.
+        precision: "auto" runs the shipped models' Net_X in 8-bit integers for an 8-bit picture on a CPU, which is
+            much faster and hardly worse. "float32" never does.
         progress: Called after each tile with the share of the picture that it was.
     """
-    options = Options(Framing(scale, width, height, region, align), noise, kernel, strength, model, tile, passes)
+    options = Options(
+        Framing(scale, width, height, region, align), noise, kernel, strength, model, tile, passes, precision
+    )
     array = arrays.check_layout(image)
     rows, columns, count = array.shape
     channels.admit(rows, columns, count, options)

@@ -44,6 +44,7 @@ class Picture:
     layout: Layout
     metadata: Metadata = dataclasses.field(default_factory=Metadata)
     notes: list[str] = dataclasses.field(default_factory=list)  # What the file held that this does not.
+    jpeg_table: Float[np.ndarray, "8 8"] | None = None  # The steps of a JPEG file's brightness.
 
     def note_frames(self, count: int) -> None:
         if count > 1:

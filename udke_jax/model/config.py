@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 BUILT_IN = ("paper", "release", "compact")
+PARAMETRISATIONS = {"paper": ("plain", "scaled"), "compact": ("plain", "photo")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,12 +22,12 @@ class ModelConfig:
     hyper_width: int = 64
     max_noise: float = 7.65  # The most that training showed the model. The trainer fills it in.
     dtype: str = "float32"  # Of the priors' arithmetic. Weights and solvers are float32 regardless.
-    parametrisation: str = "plain"  # Or, for the paper variant, "scaled". Files of format 1 are all plain.
+    parametrisation: str = "plain"  # One of the variant's PARAMETRISATIONS. Files of format 1 are all plain.
 
     def __post_init__(self) -> None:
         if not isinstance(self.variant, str):
             raise ValueError(f"model.variant is {self.variant!r}, but must be a name")
-        if self.parametrisation not in (choices := ("plain", "scaled") if self.variant == "paper" else ("plain",)):
+        if self.parametrisation not in (choices := PARAMETRISATIONS.get(self.variant, ("plain",))):
             raise ValueError(f"model.parametrisation is {self.parametrisation!r}; choose {' or '.join(choices)}")
         if self.dtype not in ("float32", "bfloat16"):
             raise ValueError(f"model.dtype is {self.dtype!r}; choose float32 or bfloat16")

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from flax import nnx
 
-from udke_jax.degradation import checks
+from udke_jax.degradation import checks, grids
 from udke_jax.model.config import BUILT_IN
 from udke_jax.model.unroll import Observation, observe, unroll
 
@@ -35,6 +35,11 @@ class Model(nnx.Module):
     pools_crops: ClassVar[bool] = False  # It can estimate one kernel from a batch of crops: see `Observation.pooled`.
     seamless_estimate: ClassVar[bool] = False  # It reads a photo's kernel from a crop's `periodic_part`.
     centres_kernel: ClassVar[bool] = False  # Its kernels stay centred, so the result needs no moving back.
+    centre_grid: ClassVar[bool] = False  # Its images lie on the grid of ordinary resizers, not on the corner grid.
+    signed_kernels: ClassVar[bool] = False  # Its stages' kernels have negative lobes, which `reported` leaves out.
+    tight_tiles: ClassVar[bool] = False  # Its tiles can overlap less, and come in more sizes.
+    sees_grain: ClassVar[bool] = False  # It finds a camera's grain itself, and must be told only the white noise.
+    spares_overlays: ClassVar[bool] = False  # Stamps and frames on a soft picture are restored apart from it.
     default_passes: ClassVar[int] = 1  # The most flips that `upscale` averages unasked, on a small picture.
     inline_stages: ClassVar[int] = 0  # Up to this many are compiled one by one, so that XLA can drop unused work.
 
@@ -64,13 +69,29 @@ class Model(nnx.Module):
         if np.shape(noise) not in ((), (1,), y.shape[:1]):
             raise ValueError(f"noise has shape {np.shape(noise)}; give one level, or one for each of {len(y)} images")
         checks.as_non_negative("noise", noise)
-        trace = _unroll(self.at_scale(scale), observe(y, noise))
-        return trace.images, trace.kernels
+        return _call(self.at_scale(scale), observe(y, noise))
+
+    @property
+    def offset(self) -> float:
+        """In its images, LR pixel i lies on HR pixel `scale * i + offset`."""
+        return self.centre_grid * (self.config.scale - 1) / 2
 
     def at_scale(self, scale: int | None) -> Model:
         if scale is not None and scale != self.config.scale:
             raise ValueError(f"this model enlarges x{self.config.scale}, not x{scale}; use a model for that scale")
         return self
+
+    @property
+    def stage_kernel_size(self) -> int:
+        return self.config.kernel_size
+
+    def survey(self, y: Any) -> Any:
+        """Optionally `(batch, n)` measures of crops, in NumPy or JAX. Every tile gets their mean in `seen.survey`."""
+        return None
+
+    def reported(self, kernels: Any) -> Any:
+        """The stages' kernels, in NumPy or JAX, as users get them."""
+        return kernels
 
     def hypers(self, seen: Observation) -> Hypers:
         """HypaNet: alpha_k, beta_k, alpha_x and beta_x, each of shape (stages, batch)."""
@@ -101,4 +122,7 @@ class Model(nnx.Module):
         return x
 
 
-_unroll = jax.jit(unroll)
+@jax.jit
+def _call(model: Model, seen: Observation) -> tuple[Array, Array]:
+    trace = unroll(model, seen)
+    return grids.move(trace.images, -model.offset), model.reported(trace.kernels)

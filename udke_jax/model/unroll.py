@@ -28,6 +28,7 @@ class Observation:
     compression: Weight  # The multiplier of JPEG's tables, or 0.
     known: Weight  # 1 where the kernel that the stages are given is the true one, and 0 for an estimate.
     pooled: bool = dataclasses.field(default=False, metadata={"static": True})  # The batch is crops of one picture.
+    survey: Float[Array, "batch n"] | None = None  # `Model.survey` of the whole picture, of which y may be a part.
 
 
 class Hypers(NamedTuple):
@@ -47,6 +48,7 @@ def unroll(
     parts: Model, seen: Observation, given: Float[Array, "stages batch k k"] | None = None, remat: bool = False
 ) -> Trace:
     """Run every stage. `given` replaces the kernel half by a known kernel for each stage."""
+    seen = surveyed(parts, seen)
 
     def kernel_half(x: Running, k: Kernel, h: Hypers) -> tuple[Running, Kernel]:
         solved = parts.solve_k(seen, x, k, h.alpha_k)
@@ -70,6 +72,12 @@ def unroll(
     body = jax.checkpoint(stage) if remat else stage
     _, (images, kernels) = lax.scan(body, (x0, k0), (Hypers(*parts.hypers(seen)), given), unroll=inline)
     return Trace(images, kernels, k0)
+
+
+def surveyed(parts: Model, seen: Observation) -> Observation:
+    if seen.survey is not None or (found := parts.survey(seen.y)) is None:
+        return seen
+    return dataclasses.replace(seen, survey=jnp.broadcast_to(found.mean(0), found.shape) if seen.pooled else found)
 
 
 def observe(y: ArrayLike, noise: ArrayLike, compression: ArrayLike = 0.0, known: ArrayLike = 0.0) -> Observation:

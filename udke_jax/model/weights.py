@@ -10,6 +10,7 @@ import numpy as np
 from flax import nnx
 
 from udke_jax.model.compact.parts import Compact
+from udke_jax.model.compact.photo import PhotoModel
 from udke_jax.model.interface import OWN_VARIANTS, Model
 from udke_jax.model.paper.parts import Paper
 from udke_jax.model.paper.release import Release
@@ -25,7 +26,8 @@ Weights = dict[str, Any]  # From paths such as "net_x/head/kernel" to arrays.
 
 def parts_of(config: ModelConfig) -> type[Model]:
     paper = PaperModel if config.parametrisation == "scaled" else Paper
-    variants: dict[str, type[Model]] = {"paper": paper, "release": Release, "compact": Compact, **OWN_VARIANTS}
+    compact = PhotoModel if config.parametrisation == "photo" else Compact
+    variants: dict[str, type[Model]] = {"paper": paper, "release": Release, "compact": compact, **OWN_VARIANTS}
     if config.variant not in variants:
         raise ValueError(
             f"the variant {config.variant!r} is not one of {', '.join(variants)}. If it is defined in a file of your "
@@ -83,7 +85,10 @@ def assemble(config: ModelConfig, weights: Mapping[str, Any]) -> Model:
 
 def adapt(weights: Mapping[str, Any], source: ModelConfig, target: ModelConfig) -> Weights:
     """Weights for a model with another stage count, scale or kernel size, to start its training from."""
-    free = ("stages", "scale", "kernel_size", "max_noise", "dtype")
+    free = ["stages", "scale", "kernel_size", "max_noise", "dtype"]
+    if (source.parametrisation, target.parametrisation) == ("plain", "photo"):
+        free.append("parametrisation")  # What the photo model adds starts with no effect.
+        weights = {**weights_of(build(target)), **weights}
     changed = [name for name, value in vars(source).items() if name not in free and value != getattr(target, name)]
     if changed:
         settings = ", ".join(f"model.{name}={getattr(source, name)!r}" for name in changed)

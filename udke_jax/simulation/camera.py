@@ -22,7 +22,7 @@ class Example(NamedTuple):
     x: Float[Array, "*batch height width 3"]
     y: Float[Array, "*batch h w 3"]
     kernel: Float[Array, "*batch k k"]  # What a model should estimate: the blur without its negative lobes.
-    blur: Float[Array, "*batch k k"]
+    blur: Float[Array, "*batch wide wide"]
     noise: Float[Array, "*batch"]  # As the model is told it.
     compression: Float[Array, "*batch"]
 
@@ -38,6 +38,22 @@ def texture(y: Float[Array, "h w 3"]) -> Float[Array, ""]:
     return 26 * jnp.abs(finest).sum() / max(finest.size, 1)
 
 
+def from_pool(
+    draw: Draws, kernel: Float[Array, "k k"], pool: Float[Array, "kernels k k"], camera: ConfigDict
+) -> Float[Array, "k k"]:
+    """For `pool_share` of the draws one of the pool's kernels, if it has any, and otherwise this one."""
+    if not len(pool):
+        return kernel
+    chosen = pool[jnp.minimum(draw.uniform(0, len(pool)).astype(jnp.int32), len(pool) - 1)]
+    return jnp.where(draw.uniform() < camera.pool_share, chosen, kernel)
+
+
+def draw_noise(draw: Draws, camera: ConfigDict) -> Float[Array, ""]:
+    levels = jnp.asarray(camera.noise_levels, jnp.float32)
+    noise = levels[draw.uniform(0, len(levels)).astype(jnp.int32)]
+    return jnp.where(draw.uniform() < camera.any_noise_share, camera.max_noise * draw.uniform() ** 2, noise)
+
+
 def simulate(
     key: Array,
     crop: UInt8[Array, "side side 3"],
@@ -49,12 +65,7 @@ def simulate(
     draw, size = Draws(key, 32), pool.shape[-1]
     processed = draw.uniform() < camera.finish_share
     kernel = sample_kernel(kernel_key, size, scale, camera.families, processed)
-    if len(pool):
-        chosen = pool[jnp.minimum(draw.uniform(0, len(pool)).astype(jnp.int32), len(pool) - 1)]
-        kernel = jnp.where(draw.uniform() < camera.pool_share, chosen, kernel)
-    levels = jnp.asarray(camera.noise_levels, jnp.float32)
-    noise = levels[draw.uniform(0, len(levels)).astype(jnp.int32)]
-    noise = jnp.where(draw.uniform() < camera.any_noise_share, camera.max_noise * draw.uniform() ** 2, noise)
+    kernel, noise = from_pool(draw, kernel, pool, camera), draw_noise(draw, camera)
     compressed, grey = draw.uniform() < camera.jpeg_share, draw.uniform() < camera.grey_share
     noise *= jnp.where(compressed | processed, draw.uniform() ** 2, 1) * jnp.where(processed, 0.3, 1)
     if camera.resized_clean_share:  # Shrinking a picture averages its noise away.

@@ -35,17 +35,21 @@ DCT[0] /= np.sqrt(2)
 
 
 def compress(
-    image: Float[Array, "h w 3"], compression: Float[Array, ""], subsample: Bool[Array, ""]
+    image: Float[Array, "h w 3"], compression: Float[Array, ""], subsample: Bool[Array, ""], slope: float | Array = 1
 ) -> Float[Array, "h w 3"]:
-    """`compression` multiplies the tables: 0.2 is quality 90, 0.6 is quality 70 and 1 is quality 50."""
+    """`compression` multiplies the tables: 0.2 is quality 90, 0.6 is quality 70 and 1 is quality 50.
+
+    A `slope` under 1 flattens the tables, as many cameras' own are flatter.
+    """
+    luma_steps, chroma_steps = (compression * t * (t / 13) ** (slope - 1) for t in (LUMA_STEPS, CHROMA_STEPS))
     h, w, _ = image.shape
     padded = jnp.pad(image, ((0, -h % 16), (0, -w % 16), (0, 0)), "edge")
     planes = jnp.einsum("hwc,dc->dhw", 255 * padded - 128, YCBCR, precision=HIGHEST)
     luma, chroma = planes[:1], planes[1:]
     small = chroma.reshape(2, chroma.shape[1] // 2, 2, -1, 2).mean((2, 4))
-    coarse = jax.image.resize(_quantise(small, compression * CHROMA_STEPS), chroma.shape, "linear")
-    chroma = jnp.where(subsample, coarse, _quantise(chroma, compression * CHROMA_STEPS))
-    planes = jnp.round(jnp.concatenate([_quantise(luma, compression * LUMA_STEPS), chroma]))
+    coarse = jax.image.resize(_quantise(small, chroma_steps), chroma.shape, "linear")
+    chroma = jnp.where(subsample, coarse, _quantise(chroma, chroma_steps))
+    planes = jnp.round(jnp.concatenate([_quantise(luma, luma_steps), chroma]))
     return (jnp.einsum("dhw,cd->hwc", planes, np.linalg.inv(YCBCR), precision=HIGHEST)[:h, :w] + 128) / 255
 
 

@@ -61,12 +61,17 @@ def sample_kernel(
         "mixture": _mixture(draw, points) * _mottle(draw, size, scale),
         "defocus": _defocus(draw, points, 1 / width),
         "shake": _shake(draw, points, 1 / width),
-        "resize": _resize(draw, grid / scale),
+        "resize": resizer(draw, grid[0, :, 0] / scale),
     }
     shares = np.cumsum([families[name] for name in shapes])
     choice = (draw.uniform() > shares[:-1] / shares[-1]).sum()
     choice = jnp.where(lens & (choice == len(shapes) - 1), 0, choice)
     return _centre(jnp.stack(list(shapes.values()))[choice], grid)
+
+
+def lens(draw: Draws, size: int, width: Float[Array, ""]) -> Float[Array, "k k"]:
+    """A nearly round Gaussian."""
+    return jax.nn.softmax(-_radius2(draw, (np.indices((size, size)) - size // 2) / width, 0.12) / 2, (0, 1))
 
 
 def _radius2(draw: Draws, points: Float[Array, "2 k k"], spread: float | Array) -> Float[Array, "k k"]:
@@ -125,14 +130,15 @@ def _shake(draw: Draws, points: Float[Array, "2 k k"], pixel: Float[Array, ""]) 
     return (dwell * jnp.exp(-distance2 / (2 * spot**2))).sum(-1)
 
 
-def _resize(draw: Draws, points: Float[Array, "2 k k"]) -> Float[Array, "k k"]:
-    """The antialiasing filter of an image resizer: cubic most often, else Lanczos, triangle or box."""
-    t = jnp.abs(points[0, :, 0]) * draw.uniform(0.95, 1.05)
+def resizer(
+    draw: Draws, points: Float[Array, " k"], shares: tuple[float, ...] = (0.65, 0.8, 0.9), spread: float = 0.05
+) -> Float[Array, "k k"]:
+    """The antialiasing filter of an image resizer: cubic, Lanczos, triangle or box, by their cumulative shares."""
+    t = jnp.abs(points) * draw.uniform(1 - spread, 1 + spread)
     cubic = jnp.where(t < 1, (1.5 * t - 2.5) * t * t + 1, jnp.where(t < 2, -0.5 * (t - 1) * (t - 2) ** 2, 0))
     lanczos = jnp.sinc(t) * jnp.sinc(t / 3) * (t < 3)
-    box = jnp.clip((0.5 - t) / (points[0, 1, 0] - points[0, 0, 0]) + 0.5, 0, 1)
-    choice = (draw.uniform() > jnp.array([0.65, 0.8, 0.9])).sum()
-    line = jnp.stack([cubic, lanczos, jnp.maximum(1 - t, 0), box])[choice]
+    box = jnp.clip((0.5 - t) / (points[1] - points[0]) + 0.5, 0, 1)
+    line = jnp.stack([cubic, lanczos, jnp.maximum(1 - t, 0), box])[(draw.uniform() > jnp.array(shares)).sum()]
     return line[:, None] * line
 
 

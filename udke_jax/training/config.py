@@ -22,6 +22,7 @@ LEARNERS = {
     "first_kernel": ("net_k0/",),
     "kernel": ("net_k0/", "net_k/", "hypanet_k/"),
     "image": ("net_x/", "hypanet_x/"),
+    "image_and_first_kernel": ("net_x/", "hypanet_x/", "net_k0/"),
 }
 
 
@@ -29,7 +30,7 @@ def base_config() -> ConfigDict:
     """The paper's x2 recipe without its 1-stage start, which `add_pretraining` supplies."""
     model = dataclasses.asdict(ModelConfig())
     del model["max_noise"]
-    model["parametrisation"] = "auto"  # That of the run being resumed, or of `init`; otherwise "scaled".
+    model["parametrisation"] = "auto"  # That of the run being resumed, or of `init`; otherwise "scaled" or "plain".
     return ConfigDict(
         {
             "seed": 0,
@@ -40,12 +41,14 @@ def base_config() -> ConfigDict:
                 "tfds": "",  # NAME, NAME@SPLIT or NAME@SPLIT@FEATURE.
                 "tfds_dir": "",
                 "synthetic": 0,  # A number of generated pictures to add.
+                "screens": 0,  # And one of generated screenshots, signs and line art.
                 "cache": "",  # Where decoded photos are kept; inside the workdir, until the end, by default.
                 "validation": 16,  # Photos to hold back.
                 "candidates": 1,  # Each crop is the most detailed of this many.
                 "shrink_share": 0.0,  # Of crops that are cut 1.2 to 1.7 times larger and shrunk.
             },
             "camera": {
+                "simulation": "plain",  # Or "photos": resizers and cameras as they were measured.
                 "wrap": True,
                 "periodic_share": 0.0,  # Of crops that lose the jump where they wrap, which gives the kernel away.
                 "quantise": False,
@@ -69,7 +72,7 @@ def base_config() -> ConfigDict:
                 "accumulate": 1,
                 "patch": 128,  # HR pixels.
                 "window": 0,  # Compact only: the part of the patch that Net_X is trained on; 0 for all.
-                "learn": "all",  # Compact only: or "first_kernel", "kernel" or "image", with the rest frozen.
+                "learn": "all",  # Compact only: or another of LEARNERS, with the rest frozen.
                 "loss": "l1",  # Or "l2".
                 "gamma": 10.0,
                 "early_weight": 1.0,  # Of all earlier stages' losses together, against 1 for the last stage's.
@@ -122,9 +125,9 @@ def model_config(config: ConfigDict) -> ModelConfig:
     most = max(*camera.noise_levels, camera.max_noise if camera.any_noise_share else 0)
     fields = {**config.model.to_dict(), "max_noise": float(most)}
     if fields.get("parametrisation", "auto") == "auto":
-        fields["parametrisation"] = "plain"
-        if config.model.variant == "paper":
-            fields["parametrisation"] = store.read(config.init).config.parametrisation if config.init else "scaled"
+        fields["parametrisation"] = "scaled" if config.model.variant == "paper" else "plain"
+        if config.init and (start := store.read(config.init).config).variant == config.model.variant:
+            fields["parametrisation"] = start.parametrisation
     return ModelConfig.from_dict(fields)
 
 
@@ -158,6 +161,8 @@ def _faults(config: ConfigDict) -> Iterator[str]:
     for name in camera:
         if name.endswith("_share") and not 0 <= camera[name] <= 1:
             yield f"camera.{name} must be from 0 to 1"
+    if camera.get("simulation", "plain") not in ("plain", "photos"):
+        yield f"camera.simulation is {camera.simulation!r}; choose plain or photos"
     if min(camera.families.values()) < 0 or not sum(camera.families.values()):
         yield "camera.families must be non-negative weights, not all 0"
     if min(camera.noise_levels, default=-1) < 0:

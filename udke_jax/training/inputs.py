@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from udke_jax.data import sources
 from udke_jax.data.pipeline import Cached, cache_photos
 from udke_jax.data.pool import load_pool
+from udke_jax.data.screens import screen_photos
 from udke_jax.data.synthetic import synthetic_photos
 from udke_jax.training.config import split_list
 
@@ -26,7 +27,8 @@ def gather_photos(data: ConfigDict, cache: Path, side: int) -> tuple[list[Cached
     real = list({photo.path: photo for photo in cache_photos(chain(*folders, *sets), cache, side)}.values())
     if (folders or sets) and len(real) < 2:
         raise ValueError(f"only {len(real)} photos are readable and at least {side} pixels wide; training needs 2")
-    made = cache_photos(synthetic_photos(data.synthetic, side + side // 4), cache, side)
+    drawings = synthetic_photos(data.synthetic, side + side // 4) + screen_photos(data.screens, 2 * side)
+    made = cache_photos(drawings, cache, side)
     if len(source := real or made) < 2:
         raise ValueError("no training data: set --config.data.folders=DIR or --config.data.tfds=NAME")
     # Ranking by a hash of the name spreads the choice over the sources and keeps it when photos are added.

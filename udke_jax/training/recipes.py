@@ -35,6 +35,28 @@ def compact(scale: int) -> ConfigDict:
     return config
 
 
+def photo(scale: int, steps: tuple[int, int, int] = (2000, 2000, 1200)) -> ConfigDict:
+    """The shipped models' recipe, with so many steps for K0, then for the image half, then for all parts together."""
+    config = compact(scale)
+    config.model.parametrisation = "photo"
+    config.data.screens = 36
+    _simulate_photos(config)
+    twice = 2 * config.train.get_ref("batch")  # Worked out late, so it follows a batch set on the command line.
+    # The LR side with its margins is a quick size for the FFT.
+    config.train.update(patch={2: 90, 3: 74}.get(scale, 66) * scale, window=36 * scale, optimiser="soap")
+    add_pretraining(
+        config, "a_first_kernel", steps[0], 2, learn="first_kernel", learning_rate=1.5e-3, cooldown=0.6, batch=twice
+    )
+    add_pretraining(config, "b_image", steps[1], 2, learn="image_and_first_kernel", learning_rate=6e-4, cooldown=0.4)
+    config.train.update(steps=steps[2], learning_rate=5e-4, cooldown=0.8)
+    return config
+
+
+def _simulate_photos(config: ConfigDict) -> None:
+    config.camera.update(simulation="photos", finish_share=0.36, jpeg_share=0.2, resized_clean_share=0.75)
+    config.camera.families.update(gaussian=0.2, resize=0.2)
+
+
 def compact_from_x2(scale: int) -> ConfigDict:
     config = compact(scale)
     config.init = "compact_x2"

@@ -12,7 +12,9 @@ import optax
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from udke_jax.degradation import grids
 from udke_jax.model.weights import Weights, assemble
+from udke_jax.simulation import photos
 from udke_jax.simulation.camera import margin, simulate
 from udke_jax.training.config import LEARNERS
 from udke_jax.training.objective import objective
@@ -66,8 +68,11 @@ def make_gradient(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
     train = phase.train
 
     def loss(weights: Weights, crops: Array, keys: Array, pool: Array) -> tuple[Array, dict[str, Array]]:
-        examples = jax.vmap(lambda key, crop: simulate(key, crop, pool, config.camera, phase.model.scale))(keys, crops)
-        value, figures = objective(assemble(phase.model, weights), examples, keys, train)
+        model, scale = assemble(phase.model, weights), phase.model.scale
+        make, offset = (photos.simulate, (scale - 1) / 2) if config.camera.simulation == "photos" else (simulate, 0)
+        examples = jax.vmap(lambda key, crop: make(key, crop, pool, config.camera, scale))(keys, crops)
+        examples = examples._replace(x=grids.move(examples.x, model.offset - offset))
+        value, figures = objective(model, examples, keys, train)
         return value, {"loss": value, **figures}
 
     # Unchecked, each device's gradient is that of its own share, and the one pmean below is the only traffic.

@@ -30,9 +30,17 @@ class Window(NamedTuple):
 
 
 def cut_window(
-    key: Array, example: Example, estimates: Float[Array, "stages k k"] | None, window: int, stages: int
+    key: Array,
+    example: Example,
+    estimates: Float[Array, "*stages k k"] | None,
+    window: int,
+    stages: int,
+    signed: bool = False,
 ) -> Window:
-    """The truth and LR picture of the more detailed of two random windows, and a kernel for each stage."""
+    """The truth and LR picture of the more detailed of two random windows, and a kernel for each stage.
+
+    `estimates` are each stage's, or K0 alone. Without them the errors are made up.
+    """
     draw, scale = Draws(jax.random.fold_in(key, 1), 16), len(example.x) // len(example.y)
     side = window // scale
     corners = draw.uniform(0, len(example.y) - side + 1, (2, 2)).astype(jnp.int32)
@@ -41,15 +49,16 @@ def cut_window(
     top, left = scale * jnp.where(better, *corners)
     truth = lax.dynamic_slice(example.x, (top, left, 0), (side * scale, side * scale, 3))
 
-    if estimates is None:
+    target = example.blur if signed else example.kernel
+    errors = _distort(draw, example.kernel) - example.kernel if estimates is None else estimates - target
+    if errors.ndim == 2:
         # The first stage gets the larger error, as it will from K0.
-        estimates = jnp.stack([_distort(draw, example.kernel)] * stages)
-        shares = jnp.where(np.arange(stages) > 0, draw.uniform(0.3, 0.9), 1)
+        shares = jnp.where(np.arange(stages) > 0, draw.uniform(*(0.3, 0.9) if estimates is None else (0.6, 1)), 1)
     else:
         # The kernel networks have seen the training photos, so their errors on others are somewhat larger.
         shares = jnp.full(stages, draw.uniform(0.8, 1.3))
     known = draw.uniform() < KNOWN_SHARE
-    kernels = jnp.maximum(example.kernel + shares[:, None, None] * (estimates - example.kernel), 0)
+    kernels = (target + shares[:, None, None] * errors).clip(None if signed else 0)
     kernels = jnp.where(known, example.blur, kernels / kernels.sum((1, 2), keepdims=True))
     return Window(truth, jnp.where(better, first, second), kernels, known)
 

@@ -7,6 +7,7 @@ import re
 import struct
 from typing import TYPE_CHECKING, BinaryIO
 
+import numpy as np
 import pyvips
 from PIL import JpegImagePlugin
 
@@ -47,6 +48,8 @@ def read(file: BinaryIO, admit: Admit) -> Picture:
         notes.append("some of the metadata cannot be read, and is left out")
         return picture
     info = header.info
+    if header.layer and len(steps := header.quantization.get(header.layer[0][3], ())) == 64:
+        picture.jpeg_table = np.reshape(steps, (8, 8)).astype(np.float32)
     x, y = info.get("jfif_density", (0, 0))
     stated = Resolution.stated(x, y, _JFIF_UNITS.get(info.get("jfif_unit", 0), ""))
     metadata.resolution = _believed(stated, exif.resolution(metadata.exif))

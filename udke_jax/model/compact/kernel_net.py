@@ -16,6 +16,9 @@ from udke_jax.model.layers.basic import normal, small
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
+    Hidden = Float[Array, "batch width"]
+    Extra = Hidden | float  # Added to the first hidden layer.
+
 
 GAINS = (0.25, 1.5)  # Bring the first and the later steps near unit variance.
 
@@ -29,13 +32,13 @@ class KernelHead(nnx.Module):
         self.tail = nnx.Param(normal(rngs.params(), (width, size, size), 1e-3))
         self.bias = nnx.Param(jnp.zeros((size, size)))
 
-    def __call__(
-        self, features: Float[Array, "batch n"], extra: Float[Array, "batch width"] | float = 0
-    ) -> Float[Array, "batch k k"]:
+    def __call__(self, features: Float[Array, "batch n"], extra: Extra = 0) -> tuple[Float[Array, "batch k k"], Hidden]:
+        """The logits, and the last hidden layer."""
         v = self.features(features) + extra
         for layer in self.hidden:
             v += layer(jax.nn.gelu(v))
-        return jnp.tensordot(jax.nn.gelu(v), self.tail[...], 1) / 4 + self.bias[...]
+        v = jax.nn.gelu(v)
+        return jnp.tensordot(v, self.tail[...], 1) / 4 + self.bias[...], v
 
 
 class FirstKernel(nnx.Module):
@@ -44,11 +47,11 @@ class FirstKernel(nnx.Module):
         self.head = KernelHead(STATISTICS + CONDITIONS, width, size, rngs)
 
     def __call__(
-        self, statistics: Float[Array, "batch n"], conditions: Float[Array, "batch m"]
-    ) -> Float[Array, "batch k k"]:
-        logits = self.head(jnp.concatenate([statistics, 4 * conditions], -1))
+        self, statistics: Float[Array, "batch n"], conditions: Float[Array, "batch m"], extra: Extra = 0
+    ) -> tuple[Float[Array, "batch k k"], Hidden]:
+        logits, hidden = self.head(jnp.concatenate([statistics, 4 * conditions], -1), extra)
         radius2 = ((np.indices(logits.shape[1:]) - logits.shape[1] // 2) ** 2).sum(0) / self.scale**2
-        return jax.nn.softmax(logits - 6 * np.log1p(radius2 / 5).astype(np.float32), (1, 2))
+        return jax.nn.softmax(logits - 6 * np.log1p(radius2 / 5).astype(np.float32), (1, 2)), hidden
 
 
 class NetK(nnx.Module):
@@ -67,7 +70,8 @@ class NetK(nnx.Module):
         previous: Float[Array, "batch k k"],
         conditions: Float[Array, "batch n"],
         beta: Float[Array, " batch"],
-    ) -> Float[Array, "batch k k"]:
+        extra: Extra = 0,
+    ) -> tuple[Float[Array, "batch k k"], Hidden]:
         area = previous.shape[-1] ** 2
         steps = solved - previous[:, None]
         # The first solve's step, and how the others differ from it.
@@ -80,7 +84,8 @@ class NetK(nnx.Module):
         )
         turned = jnp.concatenate([jnp.rot90(p, n, (2, 3)) for p in (planes, planes[:, :, ::-1]) for n in range(4)])
         features = jnp.tile(jnp.concatenate([conditions, 2 * late[:, 0, 0] - 1], -1), (8, 1))
-        changes = self.head(features / 2, jnp.tensordot(turned, self.taps[...], 3) * (121 / area))
+        mixed = jnp.tensordot(turned, self.taps[...], 3).reshape(8, len(previous), -1) * (121 / area) + extra
+        changes, hidden = self.head(features / 2, mixed.reshape(len(turned), -1))
         back = [jnp.rot90(change, -n, (1, 2)) for n, change in enumerate(jnp.split(changes, 8))]
         change = (sum(back[1:4], back[0]) + sum(back[5:], back[4])[:, ::-1]) / 8
-        return jax.nn.softmax(jnp.log(previous + 0.001 / area) + change, (1, 2))
+        return jax.nn.softmax(jnp.log(previous + 0.001 / area) + change, (1, 2)), hidden.reshape(mixed.shape).mean(0)

@@ -1,6 +1,7 @@
 """Solve_X for photos, which do not wrap: the running image is a canvas with a margin that y does not cover.
 
-The canvas is held space-to-depth, as `polyphase.to_depth` lays it out.
+The canvas is held space-to-depth, as `polyphase.to_depth` lays it out. It lies on the centre grid if `centred`, and
+otherwise on the corner grid.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 import numpy as np
 
-from udke_jax.degradation import polyphase
+from udke_jax.degradation import grids, polyphase
 from udke_jax.degradation.resample import bicubic
 from udke_jax.solvers.image import deconvolve
 
@@ -33,9 +34,10 @@ def _margins(y: Low, margin: int = MARGIN) -> list[tuple[int, int]]:
     return [(margin, margin + extra(n + 2 * MARGIN)) for n in y.shape[1:3]]
 
 
-def first_canvas(y: Low, scale: int) -> Canvas:
+def first_canvas(y: Low, scale: int, centred: bool = False) -> Canvas:
     """Bicubic, with y's edge pixels repeated into the margin."""
-    return polyphase.to_depth(bicubic(jnp.pad(y, [(0, 0), *_margins(y), (0, 0)], "edge"), scale), scale)
+    padded = jnp.pad(y, [(0, 0), *_margins(y), (0, 0)], "edge")
+    return polyphase.to_depth(bicubic(padded, scale, centred * (scale - 1) / 2), scale)
 
 
 def inside(canvas: Canvas, y: Low) -> Float[Array, "batch h w depth"]:
@@ -54,23 +56,31 @@ def fade(length: int, margin: int, width: float) -> Float[np.ndarray, " total"]:
 
 
 def misfit(
-    y: Low, canvas: Canvas, kernel: Float[Array, "batch k k"], scale: int, beyond: int = 0
+    y: Low, canvas: Canvas, kernel: Float[Array, "batch k k"], scale: int, beyond: int = 0, centred: bool = False
 ) -> Float[Array, "batch c rows columns"]:
     """`y - degrade(canvas)`, over y and as many pixels `beyond` each of its edges."""
-    before, _ = polyphase.reach(kernel.shape[-1], scale)
+    kernel = grids.centred_taps(kernel, scale) if centred else kernel
+    before, _ = polyphase.reach(kernel.shape[-1], scale, centred)
     start = MARGIN - beyond - before
     if start < 0:  # A user's kernel may be wider than the model's own.
         canvas, start = jnp.pad(canvas, ((0, 0), (-start, -start), (-start, -start), (0, 0)), "edge"), 0
     planes = jnp.pad(jnp.moveaxis(y, -1, 1), ((0, 0), (0, 0), (beyond, beyond), (beyond, beyond)), "edge")
-    predicted = polyphase.blur(canvas, kernel, scale)
+    predicted = polyphase.blur(canvas, kernel, scale, centred)
     return planes - predicted[:, :, start : start + planes.shape[2], start : start + planes.shape[3]]
 
 
 def solve_x(
-    y: Low, canvas: Canvas, kernel: Float[Array, "batch k k"], alpha: Float[Array, " batch"], scale: int
+    y: Low,
+    canvas: Canvas,
+    kernel: Float[Array, "batch k k"],
+    alpha: Float[Array, " batch"],
+    scale: int,
+    centred: bool = False,
 ) -> Canvas:
     """The exact solve, with the unobserved pixels fading from y's edge into the current prediction."""
     rows, columns = (fade(n, FADE, FADE + 0.5) for n in y.shape[1:3])
-    residual = misfit(y, canvas, kernel, scale, FADE) * rows[:, None] * columns
+    residual = misfit(y, canvas, kernel, scale, FADE, centred) * rows[:, None] * columns
     residual = jnp.pad(residual, [(0, 0), (0, 0), *_margins(y, MARGIN - FADE)])
-    return canvas + polyphase.spread(deconvolve(residual, kernel, alpha, scale), kernel, scale, "wrap")
+    taps = grids.centred_taps(kernel, scale) if centred else kernel
+    solved = deconvolve(residual, grids.as_corner_kernel(taps, scale) if centred else kernel, alpha, scale)
+    return canvas + polyphase.spread(solved, taps, scale, "wrap", centred)

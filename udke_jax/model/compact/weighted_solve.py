@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from udke_jax.degradation import grids
 from udke_jax.degradation.phases import HIGHEST, NHWC, fence
 from udke_jax.degradation.polyphase import to_space
 from udke_jax.model.compact import kernel_features, margins
@@ -25,9 +26,9 @@ SOLVES = 4
 
 
 def weighted_solves(
-    seen: Observation, canvas: margins.Canvas, kernel: Kernel, alpha: Weight, scale: int
-) -> Float[Array, "batch solves k k"]:
-    """Solve_K on high-passed pictures, once for each of several weightings of the pixels.
+    seen: Observation, canvas: margins.Canvas, kernel: Kernel, alpha: Weight, scale: int, size: int, centred: bool
+) -> Float[Array, "batch solves size size"]:
+    """Solve_K for the middle `size` taps, on high-passed pictures, once for each of several weightings of the pixels.
 
     A wrong kernel shows most at strong, isolated edges, and a soft scene shows everywhere. The differences
     between the solves let Net_K tell the two apart.
@@ -37,8 +38,13 @@ def weighted_solves(
         np.kron(np.eye(scale**2, dtype=np.float32), kernel_features.GREY[:, None]),
     )
     y, grey = kernel_features.grey(seen.y) / contrast, jnp.matmul(canvas, to_grey, precision=HIGHEST) / contrast
-    residual = jnp.moveaxis(margins.misfit(y, grey, kernel, scale), 1, -1)
-    x, tents, grid = _coarsen(to_space(grey, scale)[..., 0], kernel.shape[-1], scale)
+    residual = jnp.moveaxis(margins.misfit(y, grey, kernel, scale, 0, centred), 1, -1)
+    whole, rest = divmod(centred * (scale - 1) / 2, 1)  # HR pixels from the corner grid to the canvas's.
+    x, tents, grid = _coarsen(jnp.roll(to_space(grey, scale)[..., 0], (-int(whole),) * 2, (1, 2)), size, scale)
+    if rest:
+        tents = (
+            tents @ grids.windowed_sinc(grids.positions(size)[:, None] - rest - np.arange(size) + size // 2)
+        ).astype(np.float32)
     slopes, ridges, high, isolated = _views(x, y.shape[1:3], grid)
     strong = jnp.sqrt(local_mean(kernel_features.energy(kernel_features.gradients(y))))
 
@@ -57,7 +63,7 @@ def weighted_solves(
     # The problem is linear, so solving for the misfit from a zero kernel gives the step from the current one.
     zero = jnp.zeros((len(tents),) * 2, kernel.dtype)
     step = solve_k(misfits, regressors, zero, alpha[:, None] * (energy + 1e-3), grid)
-    return kernel[:, None] + jnp.einsum("bsij,iu,jv->bsuv", step, tents, tents, precision=HIGHEST)
+    return grids.resized(kernel, size)[:, None] + jnp.einsum("bsij,iu,jv->bsuv", step, tents, tents, precision=HIGHEST)
 
 
 def _high_passes(residual: Float[Array, "batch h w 1"]) -> Float[Array, "batch solves 2 h w"]:

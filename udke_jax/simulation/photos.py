@@ -1,0 +1,106 @@
+"""Training examples of three origins: a picture that was resized, one from a camera, and one under plain blur.
+
+They lie on the centre grid, as resizers' and cameras' pictures do.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from udke_jax.degradation import grids, phases
+from udke_jax.degradation.blur import degrade
+from udke_jax.simulation import development, jpeg, kernels
+from udke_jax.simulation.camera import Example, draw_noise, from_pool, margin, texture
+from udke_jax.simulation.kernels import Draws
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Bool, Float, UInt8
+    from ml_collections import ConfigDict
+
+BLURRED_SHARE = 0.12  # Of cameras' pictures that missed the focus or shook.
+
+
+def simulate(
+    key: Array, crop: UInt8[Array, "side side 3"], pool: Float[Array, "kernels k k"], camera: ConfigDict, scale: int
+) -> Example:
+    kernel_key, noise_key, key = jax.random.split(key, 3)
+    draw, size = Draws(key, 80), pool.shape[-1]
+    drawn = (crop[1:, :, 1] == crop[:-1, :, 1]).mean() > 0.6  # A screenshot or a drawing, which is mostly resized.
+    resized = draw.uniform() < camera.families["resize"] / sum(camera.families.values()) * jnp.where(drawn, 3, 1)
+    resized &= draw.uniform() >= camera.pool_share * bool(len(pool))
+    real = ~resized & (draw.uniform() < camera.finish_share)
+    grey, tuning = draw.uniform() < camera.grey_share, development.sample_tuning(draw)
+
+    others = {**camera.families, "resize": 0, "gaussian": camera.families["gaussian"] + 1e-9}
+    kernel = kernels.sample_kernel(kernel_key, size, scale, others, real)
+    sharp = real & (draw.uniform() > BLURRED_SHARE)
+    kernel = from_pool(draw, jnp.where(sharp, kernels.lens(draw, size, scale * tuning.lens), kernel), pool, camera)
+    kernel = grids.resized(kernel, size + 2 * scale)
+    taps = grids.centred_taps(kernel, scale)
+    filtered = kernels.resizer(draw, jnp.float32(grids.positions(len(taps)) / scale), (0.5, 0.65, 0.72), 0.01)
+    taps = jnp.where(resized, filtered / filtered.sum(), taps)
+    kernel = jnp.where(
+        resized, grids.resample_taps(taps, grids.positions(len(taps)), grids.positions(len(kernel))), kernel
+    )
+
+    x = _scene(draw, jnp.where(grey, crop[..., 1:2], crop) / np.float32(255), camera, scale, real, resized & ~drawn)
+    linear = real & (draw.uniform() < 0.6)  # A lens blurs light, not grey levels.
+    y = degrade(jnp.where(linear, x * x, x), grids.as_corner_kernel(taps, scale), scale)
+    y = jnp.where(linear, jnp.sqrt(jnp.maximum(y, 0)), y)
+    white = jax.random.normal(noise_key, y.shape)
+    developed, grain = development.develop(draw, tuning, y, white[::-1, ::-1])
+    y = jnp.where(real, jnp.where(grey, developed[..., 1:2], developed), y)
+    kernel = jnp.where(real, development.developed_kernel(tuning, kernel, scale), kernel)
+
+    compressed = draw.uniform() < jnp.where(real, 0.5 * (camera.jpeg_share > 0), camera.jpeg_share)
+    noise = draw_noise(draw, camera) * jnp.where(real | compressed, draw.uniform() ** 3, 1) * jnp.where(real, 0.2, 1)
+    noise *= ~resized | (draw.uniform() > camera.resized_clean_share)
+    estimated = real | (draw.uniform() < camera.estimate_share)
+    excess = jnp.where(estimated, (texture(y) + 0.2 * real * grain) * draw.uniform(-0.5, 1.5).clip(0) * ~drawn, 0)
+    y += noise / 255 * jnp.where(grey, white[..., :1], white)
+    if trim := margin(camera, size, scale):
+        x, y = x[trim * scale : -trim * scale, trim * scale : -trim * scale], y[trim:-trim, trim:-trim]
+    y, compression = _saved(draw, y, compressed, real)
+    noise *= jnp.where(compressed, draw.uniform() ** compression.clip(0, 0.2) ** 0.5, 1)  # An estimate is then low.
+    y = jnp.round(255 * y.clip(0, 1)) / 255 if camera.quantise else y
+    positive = grids.resized(kernel, size).clip(0)
+    return Example(x, y, positive / positive.sum(), kernel / kernel.sum(), jnp.hypot(noise, excess), compression)
+
+
+def _scene(
+    draw: Draws,
+    x: Float[Array, "side side 3"],
+    camera: ConfigDict,
+    scale: int,
+    real: Bool[Array, ""],
+    resized: Bool[Array, ""],
+) -> Float[Array, "side side 3"]:
+    """Training photos were shrunk, and are sharp to the pixel. What a lens sees from closer is not, and may be dim."""
+    softness = draw.uniform()
+    sigma = scale * jnp.where(
+        real, 0.1 + 0.22 * softness + 0.5 * softness**6, resized * (0.6 * softness - 0.35).clip(0)
+    )
+    colour = jnp.hypot(sigma, (draw.uniform() < camera.soft_colour_share) * draw.uniform(0.6, 1.6))
+    down, across = np.fft.fftfreq(len(x)).astype(np.float32)[:, None], np.fft.rfftfreq(len(x)).astype(np.float32)
+    of_luma, of_colour = (development.gaussian(down, s) * development.gaussian(across, s) for s in (sigma, colour))
+    spectra = phases.spectrum(jnp.moveaxis(x, -1, 0))
+    luma = phases.total(jpeg.YCBCR[0, :, None, None] * spectra)
+    x = jnp.moveaxis(phases.planes(of_colour * (spectra - luma) + of_luma * luma, x.shape[:2]), 0, -1).clip(0, 1)
+    contrast = jnp.where(real, draw.uniform(0.3, 2.3).clip(0, 1), 1)
+    return contrast * x + (1 - contrast) * draw.uniform() ** 3
+
+
+def _saved(
+    draw: Draws, y: Float[Array, "h w 3"], compressed: Bool[Array, ""], real: Bool[Array, ""]
+) -> tuple[Float[Array, "h w 3"], Float[Array, ""]]:
+    """As JPEG, from quality 100 down to 42, and the compression as the model is told it."""
+    strength = 0.025 * jnp.where(real, 14, 48) ** draw.uniform()
+    slope = draw.uniform(0, jnp.where(real, 1.6, 4)).clip(0, 1)
+    y = jnp.where(compressed, jpeg.compress(y.clip(0, 1), strength, draw.uniform() < 0.75, slope), y)
+    # The trace is lost when a picture is resampled or edited afterwards.
+    told = compressed & (draw.uniform() > jnp.where(strength < 0.15, 0.4, 0.1))
+    return y, jnp.where(told, strength, 0)
