@@ -8,6 +8,12 @@ def degrade(x, kernel, scale, mode="wrap"):
     return ndimage.correlate(np.asarray(x, float), np.asarray(kernel, float)[..., None], mode=mode)[::scale, ::scale]
 
 
+def degrade_centred(x, kernel, scale):
+    """With each LR pixel in the middle of its HR pixels, which is found by moving the blurred picture's spectrum."""
+    spectrum = ndimage.fourier_shift(np.fft.fftn(degrade(x, kernel, 1)), ((1 - scale) / 2, (1 - scale) / 2, 0))
+    return np.fft.ifftn(spectrum).real[::scale, ::scale]
+
+
 def patch_matrix(x, size, scale):
     """(h, w, channels, size * size)"""
     shifts = range(-(size // 2), size // 2 + 1)

@@ -8,7 +8,8 @@ from PIL import Image
 from scipy import ndimage
 
 from udke_jax import upscale
-from udke_jax.inference import engine, flips, memory
+from udke_jax.inference import engine, flips, memory, quick
+from udke_jax.inference.traces import Traced
 
 each_scale = pytest.mark.parametrize("scale", [2, *(pytest.param(n, marks=pytest.mark.long) for n in (3, 4))])
 
@@ -170,10 +171,12 @@ def test_tiles_agree_with_the_whole(photo, scale):
 
 
 def test_many_sizes_share_a_few_compilations(photo):
-    before = engine._images._cache_size() + engine._kernels._cache_size()
+    traced = [value for module in (engine, quick) for value in vars(module).values() if isinstance(value, Traced)]
+    before = [len(each.loaded) for each in traced]
     for side in range(50, 80, 3):
         upscale(photo[:side, : 130 - side])
-    assert engine._images._cache_size() + engine._kernels._cache_size() - before <= 3
+    assert any(each.loaded for each in traced)
+    assert all(len(each.loaded) - count <= 3 for each, count in zip(traced, before, strict=True))
 
 
 def test_more_passes_give_a_better_picture_and_large_pictures_get_one(photo):
@@ -218,6 +221,7 @@ def test_noise_beyond_the_training_range_warns(small):
         (np.zeros((8, 8)), {"strength": 2}, "strength"),
         (np.zeros((8, 8)), {"tile": 8}, "tile"),
         (np.zeros((8, 8)), {"passes": 3}, "passes is 3"),
+        (np.zeros((8, 8)), {"precision": "int4"}, "precision is 'int4'"),
         (np.zeros((8, 8)), {"kernel": np.zeros((3, 3))}, "positive sum"),
         (np.zeros((8, 8)), {"model": "compact_x3"}, "x3, not x2"),
         (np.broadcast_to(np.uint8(0), (20000, 20000)), {}, "limit of 250 megapixels"),

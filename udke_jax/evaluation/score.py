@@ -98,7 +98,7 @@ class Scorer:
             start = time.perf_counter()
             restorer = Restorer(model, low, noise, periodic=test_set.protocol.border == "wrap", passes=self.passes)
             kernels = restorer.estimate()
-            images = restorer.restore(restorer.schedule(kernels), (0, 0), self.strength, self.per_stage)
+            images = restorer.restore(restorer.schedule(kernels), (model.offset,) * 2, self.strength, self.per_stage)
             return restorer, kernels, images, time.perf_counter() - start
 
         restorer, kernels, images, seconds = blind()
@@ -106,14 +106,14 @@ class Scorer:
             self.compiled.add((scale, restorer.shapes))
             seconds = blind()[-1]
         extra = {"seconds": seconds, "noise_used": noise, "passes": restorer.passes}
-        extra |= metrics.redegraded_psnr(images[-1], kernels[-1], low, scale)
-        images = shift(images, offset)
+        extra |= metrics.redegraded_psnr(shift(images[-1], (-model.offset,) * 2), kernels[-1], low, scale)
+        images, reported = shift(images, (offset[0] - model.offset,) * 2), model.reported(kernels)
         known = {"mean-kernel": test_set.mean_kernel, "first-kernel": kernels[0], "true-kernel": case.kernel}
         for name, kernel in known.items():
             if name in self.baselines and kernel is not None:
                 true = name == "true-kernel"
                 (image,) = restorer.restore(restorer.constant(kernel), offset, self.strength, known=true)
-                yield name, Output(image, None if true else kernel)
+                yield name, Output(image, {"mean-kernel": kernel, "first-kernel": reported[0]}.get(name))
         if self.per_stage:
-            yield from ((f"stage {t + 1}", Output(image, kernels[t + 1])) for t, image in enumerate(images))
-        yield "model", Output(images[-1], kernels[-1], extra)
+            yield from ((f"stage {t + 1}", Output(image, reported[t + 1])) for t, image in enumerate(images))
+        yield "model", Output(images[-1], reported[-1], extra)

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from udke_jax.inference.defects import take_out
-from udke_jax.inference.noise import estimate_grain, estimate_noise
+from udke_jax.inference.grain import estimate_grain
+from udke_jax.inference.noise import estimate_noise
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float

@@ -28,7 +28,11 @@ def find(y: Float[np.ndarray, "h w c"], noise: float) -> Mask | None:
     top, bottom, left, right = (_bar(side, noise) for side in (plane, plane[::-1], plane.T, plane.T[::-1]))
     inside = slice(top, len(plane) - bottom), slice(left, plane.shape[1] - right)
     soft, stamps = _stamps(plane[inside], noise)
-    if not soft or not (stamps.any() or top or bottom or left or right):
+    if not soft:
+        return None
+    for other in (0, 2) if y.shape[-1] == 3 else ():  # An orange date may be as green as its ground.
+        stamps |= _stamps(y[..., other][inside], noise)[1]
+    if not (stamps.any() or top or bottom or left or right):
         return None
     mask = np.ones(plane.shape, bool)
     h, w = mask[inside].shape
@@ -56,7 +60,7 @@ def _stamps(plane: Plane, noise: float) -> tuple[bool, Mask]:
     hardness = np.sqrt(ndimage.uniform_filter(fine, 3).clip(0) / (ndimage.uniform_filter(coarse, 3) + 1 + noise**2))
     structure = coarse > max(np.median(coarse), 3 + noise**2)
     if structure.mean() < 0.15 or (usual := np.median(hardness[structure])) > _SOFT:
-        return False, structure
+        return False, np.zeros_like(structure)
     outlier = (hardness > max(2.5 * usual, 0.6)) & (fine > max(8 * np.quantile(fine[structure], 0.7), 20))
     # A stamp stands well clear of the rest, while a subject in focus shades into it.
     labels, _ = ndimage.label(ndimage.binary_dilation(outlier, np.ones((3, 3))))

@@ -39,7 +39,6 @@ def photo(scale: int, steps: tuple[int, int, int] = (2000, 2000, 1200)) -> Confi
     """The shipped models' recipe, with so many steps for K0, then for the image half, then for all parts together."""
     config = compact(scale)
     config.model.parametrisation = "photo"
-    config.data.screens = 36
     _simulate_photos(config)
     twice = 2 * config.train.get_ref("batch")  # Worked out late, so it follows a batch set on the command line.
     # The LR side with its margins is a quick size for the FFT.
@@ -53,6 +52,7 @@ def photo(scale: int, steps: tuple[int, int, int] = (2000, 2000, 1200)) -> Confi
 
 
 def _simulate_photos(config: ConfigDict) -> None:
+    config.data.screens = 36
     config.camera.update(simulation="photos", finish_share=0.36, jpeg_share=0.2, resized_clean_share=0.75)
     config.camera.families.update(gaussian=0.2, resize=0.2)
 
@@ -75,6 +75,8 @@ def finetune(model: str) -> ConfigDict:
     """A short run that starts from this shipped name, exported file or workdir."""
     start = store.read(model).config
     config = compact(start.scale) if start.variant == "compact" else base_config()
+    if start.parametrisation == "photo":
+        _simulate_photos(config)
     config.init = model
     config.model.update({name: value for name, value in dataclasses.asdict(start).items() if name in config.model})
     config.train.update(steps=2000, learning_rate=config.train.learning_rate / 4, warmup=50, cooldown=0.7)

@@ -31,3 +31,14 @@ def test_solve_x_on_the_canvas_is_the_dense_solve_of_the_continued_picture(size)
         y[None], to_depth(x[None], 2), kernel[None], np.float32([0.01]), 2
     )
     assert_allclose(to_space(found, 2)[0], reference.solve_x(continued, x, kernel, 0.01, 2), atol=1e-4)
+
+
+@pytest.mark.parametrize("scale", [2, 3, 4])
+def test_on_the_centre_grid_the_true_picture_has_no_misfit_and_a_solve_removes_that_of_another(scale):
+    x, other = uniform((20 * scale, 24 * scale, 1), (20 * scale, 24 * scale, 1))
+    kernel = np.roll(reference.gaussian(6 * scale + 3, 0.8 * scale, 0.6 * scale), 1, 1)[None].astype(np.float32)
+    y = reference.degrade_centred(x, kernel[0], scale)[None, 6:-6, 6:-6].astype(np.float32)
+    misfit = jax.jit(lambda canvas: abs(margins.misfit(y, canvas, kernel, scale, 0, True)).max())
+    solve = jax.jit(lambda canvas: margins.solve_x(y, canvas, kernel, np.float32([1e-7]), scale, True))
+    wrong = to_depth(other[None], scale)
+    assert max(misfit(to_depth(x[None], scale)), misfit(solve(wrong))) < 2e-3 < 0.05 < misfit(wrong)

@@ -1,0 +1,55 @@
+import jax
+import numpy as np
+import pytest
+import reference
+from numpy.testing import assert_allclose
+from PIL import Image
+
+from udke_jax import recipes
+from udke_jax.simulation import development, photos
+from udke_jax.simulation.kernels import Draws
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+def examples(crop, count, families=None, **changes):
+    camera = recipes.photo(2).camera
+    camera.update(wrap=True, noise_levels=(0.0,), any_noise_share=0.0, jpeg_share=0.0, grey_share=0.0, **changes)
+    camera.families.update(families or {})
+    run = jax.jit(jax.vmap(lambda key: photos.simulate(key, crop, np.zeros((0, 11, 11), np.float32), camera, 2)))
+    return jax.device_get(run(jax.random.split(jax.random.key(0), count)))
+
+
+def test_every_example_is_its_truth_under_its_stated_blur_on_the_centre_grid(photo):
+    found = examples(photo[40:136, 170:266], 24)
+    fits = [
+        [reference.psnr(make(x, blur, 2), y) for make in (reference.degrade_centred, reference.degrade)]
+        for x, y, blur in zip(found.x, found.y, found.blur, strict=True)
+    ]
+    centre, corner = np.transpose(fits)
+    # A camera adds grain and flaws, which are not part of the blur.
+    assert centre.min() > 30
+    assert np.median(centre) > 46
+    assert (centre > corner).all()
+    assert found.kernel.min() == 0 > found.blur.min()
+    assert_allclose([found.kernel.sum((1, 2)), found.blur.sum((1, 2))], 1, atol=1e-5)
+
+
+def test_resized_examples_include_pillows(photo):
+    only = dict.fromkeys(recipes.photo(2).camera.families, 0.0) | {"resize": 1.0}
+    found = examples(photo[40:104, 170:234], 16, only, quantise=False)
+    for method in (Image.Resampling.BICUBIC, Image.Resampling.BOX):
+        expected = np.stack([Image.fromarray(x[..., 1]).resize((32, 32), method) for x in found.x])
+        assert np.abs(expected - found.y[..., 1])[:, 3:-3, 3:-3].max((1, 2)).min() < 0.5 / 255
+
+
+def test_a_cameras_kernel_passes_low_frequencies_whole_and_then_falls_steeply():
+    def kernel(key):
+        tuning = development.sample_tuning(Draws(key, 8))
+        lens = jax.nn.softmax(-np.square(np.indices((15, 15)) - 7).sum(0) / (2 * (2 * tuning.lens) ** 2), (0, 1))
+        return development.developed_kernel(tuning, lens, 2)
+
+    kernels = jax.jit(jax.vmap(kernel))(jax.random.split(jax.random.key(0), 32))
+    low, high = np.median(kernels.sum(1) @ np.cos(np.pi * np.outer(np.arange(15) - 7, [0.15, 0.5])), 0)
+    assert 1 < low < 1.25
+    assert high < 0.2
