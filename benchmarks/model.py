@@ -1,6 +1,6 @@
-"""Inference speed, side by side in one run: python benchmarks/model.py
+"""The paper-size model beside the same layers in PyTorch: python benchmarks/model.py
 
-Needs the torch extra. The paper-size model and the PyTorch networks have random weights.
+Needs the torch extra. Both have random weights.
 """
 
 from functools import partial
@@ -13,7 +13,6 @@ import torch
 from measure import seconds
 from skimage import data
 
-import udke_jax as udke
 from udke_jax.model.config import ModelConfig
 from udke_jax.model.weights import build
 
@@ -32,8 +31,8 @@ def main() -> None:
     photo = data.astronaut()[None].astype(np.float32) / 255
     print("| ours | ms | peer | peer ms | speed-up |\n|---|---|---|---|---|")
 
-    def compare(name: str, peer: str, *functions: partial, least: int = 3) -> None:
-        ours, theirs = seconds(*functions, least=least, turn=1.5)
+    def compare(name: str, peer: str, *functions: partial) -> None:
+        ours, theirs = seconds(*functions, turn=1.5)
         print(f"| {name} | {1e3 * ours:.0f} | {peer} | {1e3 * theirs:.0f} | {theirs / ours:.2f} |", flush=True)
 
     x, y = np.random.default_rng(0).random((1, 256, 256, 4), np.float32), photo[:, ::4, ::4].copy()
@@ -42,14 +41,6 @@ def main() -> None:
         net_x = partial(jax.jit(lambda net, x: net(x)), ours.net_x, jnp.asarray(x))
         compare(f"paper-size Net_X, {name}", "PyTorch", net_x, partial(theirs.net_x, as_torch(x, dtype)))
         compare(f"paper-size stage, {name}", "PyTorch", partial(ours, y, 2.55), partial(theirs, as_torch(y, dtype), 2))
-
-    y = photo[:, ::2, ::2].copy()
-    shipped = {scale: partial(udke.load_model(f"compact_x{scale}"), y, 2.55) for scale in (2, 4)}
-    compare("compact_x2, 256x256", "the paper-size model", shipped[2], partial(build(ModelConfig()), y, 2.55))
-    esrgan, large = prepared(peers.real_esrgan_compact()), np.tile(photo, (1, 2, 2, 1))[:, :900, :900].copy()
-    compare("compact_x4, 256x256", "Real-ESRGAN compact", shipped[4], partial(esrgan, as_torch(y)))
-    upscale = partial(udke.upscale, large[0], scale=4, align="corner")
-    compare("upscale x4, 900x900", "Real-ESRGAN compact", upscale, partial(esrgan, as_torch(large)), least=2)
 
 
 if __name__ == "__main__":

@@ -92,9 +92,3 @@ class Stage(nn.Module):
         kernel = self.net_k(torch.cat([kernel, torch.ones_like(kernel)], 1).to(y.dtype))[0, 0].float()
         x = solve_x_by_fft(y.float(), x.float(), kernel, 0.7, scale).to(y.dtype)
         return self.net_x(torch.cat([x, torch.ones_like(x[:, :1])], 1).contiguous(memory_format=torch.channels_last))
-
-
-def real_esrgan_compact(scale: int = 4) -> nn.Module:
-    """The layers of Real-ESRGAN's compact model: 34 convolutions at LR size, then a pixel shuffle."""
-    hidden = [layer for inputs in (3, *[64] * 32) for layer in (_conv(inputs, 64, True), nn.PReLU(64))]
-    return nn.Sequential(*hidden, _conv(64, 3 * scale**2, True), nn.PixelShuffle(scale))

@@ -15,7 +15,6 @@ from scores import Summary, evaluate, publish
 from tabulate import tabulate
 
 SCALES, NOISES, SETS = (2, 3, 4), (0, 2.55, 7.65), ("Set5", "BSD100", "Urban100")
-STRENGTHS = (1, 0.6, 0.4)
 
 
 def evaluate_compact(work: Path, scale: int, *flags: object) -> Summary:
@@ -26,19 +25,20 @@ def submit_all(data: Path, submit: Any) -> dict[tuple[Any, ...], Future[Summary]
     runs, quarter = {}, ("--data", data / "BSD100", "--every", 4)
     only_bicubic = ("--baselines", "bicubic")
     for scale in SCALES:
-        camera = ("--kernels", data / "kernels" / f"camera_x{scale}", "--noise", *NOISES)
+        kernels = ("--kernels", data / "kernels" / f"camera_x{scale}")
+        camera = (*kernels, "--noise", *NOISES)
         runs["camera", scale] = submit(
             scale, *quarter, *camera, "--per-stage", "--baselines", "bicubic", "first-kernel"
         )
         runs["estimated", scale] = submit(scale, *quarter, *camera, "--estimate-noise", "--baselines")
         runs["one pass", scale] = submit(scale, *quarter, *camera, "--passes", 1, "--baselines")
-        runs["sets", scale] = submit(scale, "--data", *(data / name for name in SETS), *camera, "--passes", 1)
+        whole = ("--data", *(data / name for name in SETS))
+        runs["sets", scale] = submit(scale, *whole, *kernels, "--noise", 2.55, "--passes", 1)
     for quality in (None, 90, 70):
         jpeg = ("--jpeg", quality) if quality else ()
         runs["jpeg", quality] = submit(2, *quarter, "--protocol", "bicubic", *jpeg, "--estimate-noise", *only_bicubic)
     runs["clean", None] = submit(2, *quarter, "--protocol", "bicubic", *only_bicubic)
-    for strength in STRENGTHS:
-        runs["real", strength] = submit(2, "--data", data / "real_pairs", "--strength", strength, *only_bicubic)
+    runs["real", None] = submit(2, "--data", data / "real_pairs", *only_bicubic)
     for name in ("fkp", "fkp-isotropic", "gaussian8"):
         runs["protocol", name] = submit(2, "--data", data / "Set5", "--protocol", name, *only_bicubic)
     return runs
@@ -68,20 +68,17 @@ def tables(runs: dict[tuple[Any, ...], Summary]) -> dict[str, str]:
                 ]
             )
         for name in SETS:
-            for noise in NOISES:
-                found = [
-                    runs["sets", scale][name, noise, m] for m in ("bicubic", "mean-kernel", "model", "true-kernel")
-                ]
-                images = [f"{row['psnr_rgb']:.2f} / {row['ssim_rgb']:.4f}" for row in found]
-                sets.append([f"x{scale} {name}", str(noise), *images, found[1]["kernel_psnr"], found[2]["kernel_psnr"]])
+            found = [runs["sets", scale][name, 2.55, m] for m in ("bicubic", "mean-kernel", "model", "true-kernel")]
+            images = [f"{row['psnr_rgb']:.2f} / {row['ssim_rgb']:.4f}" for row in found]
+            sets.append([f"x{scale} {name}", *images, found[1]["kernel_psnr"], found[2]["kernel_psnr"]])
 
     def gain(summary: Summary, key: str = "psnr_rgb") -> list[float]:
         bicubic, ours = (row[key] for row in summary.values())
         return [bicubic, ours, ours - bicubic]
 
-    harm = [["BSD100, bicubic shrink" + f", JPEG {q}" * bool(q), "1", *gain(runs["jpeg", q])] for q in (None, 90, 70)]
-    harm.insert(1, ["BSD100, bicubic shrink, given `--noise 0`", "1", *gain(runs["clean", None])])
-    harm += [["RealSR pairs", str(strength), *gain(runs["real", strength])] for strength in STRENGTHS]
+    harm = [["BSD100, bicubic shrink" + f", JPEG {q}" * bool(q), *gain(runs["jpeg", q])] for q in (None, 90, 70)]
+    harm.insert(1, ["BSD100, bicubic shrink, given `--noise 0`", *gain(runs["clean", None])])
+    harm.append(["RealSR pairs", *gain(runs["real", None])])
     others = [[key[1], "0", *gain(summary, "psnr_y")] for key, summary in runs.items() if key[0] == "protocol"]
     methods = ["Bicubic", "Mean kernel", "Ours", "True kernel"]
     return {
@@ -91,8 +88,8 @@ def tables(runs: dict[tuple[Any, ...], Summary]) -> dict[str, str]:
             ["Scale", "Noise", "Kernel: K0", "Kernel: stage 1", "Image: K0 frozen", "Image: stage 1"],
             floatfmt="+.2f",
         ),
-        "sets": table(sets, ["Set", "Noise", *methods, "Kernel: mean", "Kernel: ours"]),
-        "harm": table(harm, ["Input", "Strength", "Bicubic", "Ours", "Gain"]),
+        "sets": table(sets, ["Set", *methods, "Kernel: mean", "Kernel: ours"]),
+        "harm": table(harm, ["Input", "Bicubic", "Ours", "Gain"], disable_numparse=False),
         "protocols": table(others, ["Protocol", "Noise", "Bicubic", "Ours", "Gain"]),
     }
 

@@ -1,5 +1,6 @@
-"""`udke upscale` as a user meets it: start-up, and time and memory against size: python benchmarks/upscale.py"""
+"""`udke upscale` as a user meets it, from JPEG to JPEG: python benchmarks/upscale.py [--against CHECKOUT]"""
 
+import argparse
 import os
 import subprocess
 import sys
@@ -12,39 +13,62 @@ from PIL import Image
 from skimage import data
 from tabulate import tabulate
 
+import udke_jax as udke
 
-def run(folder: Path, *flags: str | Path) -> tuple[float, float]:
-    """Seconds and peak gigabytes, with a compilation cache that starts empty."""
-    start, env = time.perf_counter(), {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
-    process = subprocess.Popen([sys.executable, "-m", "udke_jax", *flags], env=env, stdout=subprocess.DEVNULL)
+HERE = Path(__file__).resolve().parent.parent
+CASES = [  # The name, the height and width, and the scale.
+    ("256x256, first run", (256, 256), 2),
+    ("256x256, second run", (256, 256), 2),
+    ("1.4 megapixels, x2, first run", (1024, 1368), 2),
+    ("1.4 megapixels, x2, second run", (1024, 1368), 2),
+    ("1.4 megapixels, x4, first run", (1024, 1368), 4),
+    ("1.4 megapixels, x4, second run", (1024, 1368), 4),
+]
+LARGE = (3000, 4000)
+
+
+def photo(height: int, width: int) -> np.ndarray:
+    return np.tile(data.coffee(), (8, 7, 1))[:height, :width]
+
+
+def run(checkout: Path, folder: Path, scale: int) -> tuple[float, float]:
+    """Seconds and peak gigabytes. Each checkout has its own compilation cache, which starts empty."""
+    env = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(folder / f"cache{hash(checkout)}")}
+    flags = ["upscale", folder / "in.jpg", "-o", folder / "out.jpg", "--overwrite", "--scale", str(scale)]
+    start = time.perf_counter()
+    process = subprocess.Popen(
+        [sys.executable, "-m", "udke_jax", *flags], cwd=checkout, env=env, stdout=subprocess.DEVNULL
+    )
     _, status, usage = os.wait4(process.pid, 0)
     if status:
-        raise RuntimeError(f"udke {flags} failed")
+        raise RuntimeError(f"udke {flags} failed in {checkout}")
     return time.perf_counter() - start, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
+def estimate_share() -> float:
+    """The time of `estimate_kernel` over that of `upscale`, on the large photo and once both are compiled."""
+    large, times = photo(*LARGE), []
+    udke.upscale(large[:720, :720])
+    for function in (udke.estimate_kernel, udke.upscale):
+        start = time.perf_counter()
+        function(large)
+        times.append(time.perf_counter() - start)
+    return times[0] / times[1]
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", type=Path, help="a checkout of another commit, to time in turn with this one")
+    other, rows = parser.parse_args().against, []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        rows = [["--help", *run(folder, "--help")]]
-        for label, height, width in (
-            ("256x256, first run", 256, 256),
-            ("256x256, second run", 256, 256),
-            ("1.2 megapixels", 950, 1264),
-            ("4 megapixels", 1732, 2310),
-            ("12 megapixels", 3000, 4000),
-        ):
-            Image.fromarray(np.tile(data.astronaut(), (6, 8, 1))[:height, :width]).save(folder / "in.jpg", quality=95)
-            taken, peak = run(folder, "upscale", folder / "in.jpg", "-o", folder / "out.jpg", "--overwrite")
-            rows.append([label, taken, peak, *[taken / (height * width / 1e6)] * (height > 256)])
-    print(
-        tabulate(
-            [[*row, None][:4] for row in rows],
-            ["x2", "seconds", "peak GB", "seconds per megapixel"],
-            "github",
-            floatfmt=".2f",
-        )
-    )
+        for label, size, scale in [*CASES, ("12 megapixels, x2", LARGE, 2)]:
+            Image.fromarray(photo(*size)).save(folder / "in.jpg", quality=95)
+            rows.append([label, *run(HERE, folder, scale)])
+            if other and size != LARGE:
+                rows[-1].append(run(other, folder, scale)[0] / rows[-1][1])
+    print(tabulate(rows, ["", "Seconds", "Peak GB", *["Speed-up"] * bool(other)], "github", floatfmt=".2f"))
+    print(f"\nOn 12 megapixels estimate_kernel takes {estimate_share():.3f} of upscale's time")
 
 
 if __name__ == "__main__":
