@@ -9,6 +9,7 @@ from pathlib import Path
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4"
 _cache = tempfile.TemporaryDirectory(prefix="udke-test-cache-")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _cache.name)
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its threads would spin against the other test process.
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 

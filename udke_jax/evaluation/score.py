@@ -13,6 +13,7 @@ from udke_jax.evaluation import metrics, pairs
 from udke_jax.evaluation.names import stem
 from udke_jax.inference.engine import Restorer, shift
 from udke_jax.inference.noise import estimate_noise
+from udke_jax.inference.threads import serial_blas
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Hashable, Iterator
@@ -62,7 +63,8 @@ class Scorer:
             }
             try:
                 truth, low = case.load()
-                outputs, rows = dict(self._outputs(test_set, case, low)), []
+                with serial_blas:
+                    outputs, rows = dict(self._outputs(test_set, case, low)), []
                 for method, (image, kernel, extra) in outputs.items():
                     row = {**head, "method": method, **(extra or {})}
                     if truth is not None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from udke_jax.data import pool
 from udke_jax.inference import arrays, exposure, memory, regrid, restoration
+from udke_jax.inference.threads import serial_blas
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -32,6 +33,7 @@ class Units(NamedTuple):
     compression: float = 0  # The multiplier of JPEG's tables, if the file states it.
 
 
+@serial_blas
 def restore(
     values: Float[np.ndarray, "h w c"],
     layout: Layout,

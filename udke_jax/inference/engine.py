@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import product
@@ -15,7 +14,7 @@ from scipy import ndimage
 
 from udke_jax.degradation import grids
 from udke_jax.degradation.periodic import periodic_part
-from udke_jax.inference import flips, overlays, quick, tiles
+from udke_jax.inference import flips, overlays, quick, threads, tiles
 from udke_jax.inference.compression import estimate_compression
 from udke_jax.inference.traces import Traced
 from udke_jax.model.interface import Model
@@ -153,7 +152,7 @@ class Restorer:
             shift(images, moved)[:, source[0], source[1]].clip(0, 1, out=out[:, target[0], target[1]])
 
         # XLA spreads a float32 tile over the cores, but the integer network takes one core for each tile.
-        workers = ThreadPoolExecutor(min(_cores(), _MOST_WORKERS) if self.quick else 1)
+        workers = ThreadPoolExecutor(min(threads.cores(), _MOST_WORKERS) if self.quick else 1)
         try:
             for _ in workers.map(restore_piece, pieces):
                 if progress:
@@ -216,10 +215,6 @@ def _every_image(model: Model, seen: Observation, kernels: Array) -> Float[Array
 @Traced
 def _last_image(model: Model, seen: Observation, kernels: Array) -> Float[Array, "1 height width 3"]:
     return unroll(model, seen, kernels).images[-1]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _finite(array: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from udke_jax.inference import arrays, channels, memory, regrid, restoration, samples, tiles
 from udke_jax.inference.framing import Framing
 from udke_jax.inference.options import Options
+from udke_jax.inference.threads import serial_blas
 from udke_jax.io import images
 from udke_jax.io.picture import Layout
 
@@ -35,6 +36,7 @@ class TooLittleDetailError(ValueError):
     """A model would answer with the kernel that it expects, and not with this picture's."""
 
 
+@serial_blas
 def estimate_kernel(
     image: ArrayLike, scale: float = 2, noise: float | None = None, model: ModelSource = None
 ) -> Float[np.ndarray, "k k"]:
@@ -44,6 +46,7 @@ def estimate_kernel(
     return _estimate(restorer, level, options).kernel
 
 
+@serial_blas
 def estimate_file(path: Path, options: Options) -> Estimate:
     picture = images.read(path, lambda height, width, count: memory.admit(height, width, count, 1, 0, 0))
     values, units, missing, _ = samples.as_values(picture)
