@@ -10,4 +10,7 @@ from udke_jax import recipes
 
 
 def get_config() -> ConfigDict:
-    return recipes.paper(scale=3)
+    config = recipes.paper(scale=3)
+    config.train.remat = True  # To fit one device of 16 GB.
+    config.pretrain.one_stage.remat = False
+    return config

@@ -1,5 +1,6 @@
 """Files that an earlier release wrote, from tiny models with random weights. Add to them, and never rewrite them."""
 
+import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -56,7 +57,11 @@ def test_checkpoints_keep_their_layout(optimiser):
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (V1 / "configs").glob("*.py")))
-def test_a_released_config_file_keeps_its_values(name):
+def test_a_released_config_file_keeps_its_values(name, monkeypatch):
+    """Fine-tuning follows its model, so it gets one like that which `compact_x2` then was."""
+    now = store.read("compact_x2")
+    then = now._replace(config=dataclasses.replace(now.config, parametrisation="plain"))
+    monkeypatch.setattr(store, "read", lambda _: then)
     found = json.loads(with_defaults(load_config(str(V1 / f"configs/{name}.py"))).to_json())
 
     def check(old, new):
@@ -64,6 +69,25 @@ def test_a_released_config_file_keeps_its_values(name):
             check(value, new[key]) if isinstance(value, dict) else assert_equal(new[key], value, key)
 
     check(json.loads((V1 / "config_values.json").read_text())[name], found)
+
+
+@pytest.mark.parametrize("name", ["compact_x2", "compact_x3", "compact_x4", "finetune"])
+def test_a_run_of_a_shipped_config_resumes_with_the_recipe_that_it_began_with(name, tmp_path):
+    then = {**json.loads((V1 / "config_values.json").read_text())[name], "max_minutes": 5.0}
+    (tmp_path / "checkpoints/train/4").mkdir(parents=True)
+    (tmp_path / "config.json").write_text(json.dumps({**json.loads((V1 / "config.json").read_text()), "config": then}))
+    with pytest.warns(UserWarning, match="keeps the recipe"):
+        by_command = load_config(name, ["--config.camera.noise_levels=(1.0,)"], tmp_path)
+    with pytest.warns(UserWarning, match="keeps the recipe"):
+        by_call = workdir.settle(tmp_path, load_config(name))
+    changes = [workdir.check_config(tmp_path, config) for config in (workdir.settle(tmp_path, by_command), by_call)]
+    assert [sorted(line.split()[0] for line in lines) for lines in changes] == [
+        ["camera.noise_levels", "max_minutes"],
+        ["max_minutes"],
+    ]
+    assert [(phase.name, phase.model.parametrisation) for phase in phases_of(by_call, 1)] == [
+        (phase, "plain") for phase in [*sorted(then["pretrain"]), "train"]
+    ]
 
 
 def test_a_run_from_a_stored_model_keeps_that_models_parametrisation():

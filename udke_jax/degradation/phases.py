@@ -39,8 +39,16 @@ def waves(offsets: np.ndarray, length: int, count: int) -> Complex[np.ndarray, "
 
 
 def fence(a: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
-    """Pin a row-major layout: jaxlib's CPU FFT fails at run time when XLA gives it another."""
+    """On a CPU, pin a row-major layout: jaxlib's FFT fails at run time when XLA gives it another."""
+    return lax.platform_dependent(a, cpu=_row_major, default=_untouched)
+
+
+def _row_major(a: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     return lax.optimization_barrier(a.ravel()).reshape(a.shape)
+
+
+def _untouched(a: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    return a
 
 
 def spectrum(planes: Float[Array, "*batch h w"]) -> Complex[Array, "*batch h half"]:

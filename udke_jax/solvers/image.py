@@ -37,11 +37,11 @@ def solve_x(
     """
     scale = checks.as_scale(scale)
     y, x, kernel, alpha = checks.as_problem(y, x, kernel, alpha, scale)
-    return _solve(y, x, kernel, alpha, scale)
+    return _solve_x(y, x, kernel, alpha, scale)
 
 
 @partial(jax.jit, static_argnums=4)
-def _solve(
+def _solve_x(
     y: Float[Array, "*batch h w c"],
     x: Float[Array, "*batch height width c"],
     kernel: Float[Array, "*batch k k"],

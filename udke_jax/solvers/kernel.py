@@ -51,12 +51,12 @@ def solve_k(
     scale = checks.as_scale(scale)
     y, x, kernel, alpha = checks.as_problem(y, x, kernel, alpha, scale)
     check_options(y, x, kernel.shape[-1], scale, method, boundary)
-    return _solve(y, x, kernel, alpha, method, boundary)
+    return _solve_k(y, x, kernel, alpha, method, boundary)
 
 
 @partial(jax.jit, static_argnums=(4, 5))
 @partial(jnp.vectorize, excluded={4, 5}, signature="(h,w,c),(H,W,c),(k,k),()->(k,k)")
-def _solve(
+def _solve_k(
     y: Float[Array, "h w c"],
     x: Float[Array, "height width c"],
     prior: Float[Array, "k k"],

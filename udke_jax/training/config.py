@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ml_collections import ConfigDict
@@ -83,9 +84,11 @@ def base_config() -> ConfigDict:
                 "halve_every": 20_000,  # 0 for never.
                 "cooldown": 0.0,  # The final share of the steps, over which the rate falls linearly to 0.
                 "clip": 10.0,
-                "remat": False,
+                "remat": False,  # Work each stage out again for its gradient, and hold only one in memory.
+                "precision": "default",  # Of the networks' float32 products on an accelerator; or "high", "highest".
             },
             "pretrain": {},
+            "round_batch": False,  # Round up a phase's batch that the devices cannot share, and do not refuse it.
             "log_every": 100,
             "save_every": 2_000,  # Validation runs at each save.
             "max_minutes": 0.0,  # Save and stop after this long; 0 for no limit.
@@ -143,6 +146,9 @@ def phases_of(config: ConfigDict, devices: int) -> list[Phase]:
         if unknown := set(changes.keys()) - {"stages", *config.train}:
             raise ValueError(f"pretrain.{name} has unknown settings: {', '.join(sorted(unknown))}")
         train = ConfigDict({**config.train, **changes})
+        if config.get("round_batch") and (spare := -train.batch % max(devices * train.accumulate, 1)):
+            train.batch += spare
+            warnings.warn(f"the phase {name} takes a batch of {train.batch}, for {devices} devices", stacklevel=2)
         if faults := list(_phase_faults(train, model, devices)):
             raise ValueError(f"{'train' if name == 'train' else f'pretrain.{name}'}: {faults[0]}")
         if train.steps:
@@ -171,7 +177,10 @@ def _faults(config: ConfigDict) -> Iterator[str]:
 
 def _phase_faults(train: ConfigDict, model: ModelConfig, devices: int) -> Iterator[str]:
     if train.accumulate < 1 or train.batch < 1 or train.batch % (devices * train.accumulate):
-        yield f"batch={train.batch} must be a multiple of {devices} devices times accumulate={train.accumulate}"
+        yield (
+            f"batch={train.batch} must be a multiple of {devices} devices times accumulate={train.accumulate}; "
+            "change it, or set --config.round_batch"
+        )
     if train.patch < model.kernel_size + 2 * model.scale or not 0 <= train.window <= train.patch:
         yield f"patch={train.patch} must be wider than the kernel, and window={train.window} no wider than the patch"
     if model.variant != "compact" and (train.window or train.learn != "all"):
@@ -182,6 +191,8 @@ def _phase_faults(train: ConfigDict, model: ModelConfig, devices: int) -> Iterat
         yield f"loss is {train.loss!r}; choose l1 or l2"
     if train.optimiser not in ("adam", "muon", "soap"):
         yield f"optimiser is {train.optimiser!r}; choose adam, muon or soap"
+    if train.get("precision", "default") not in ("default", "high", "highest"):
+        yield f"precision is {train.precision!r}; choose default, high or highest"
     if min(train.steps, train.warmup, train.halve_every, train.gamma, train.early_weight, train.learning_rate) < 0:
         yield "steps, warmup, halve_every, gamma, early_weight and learning_rate cannot be negative"
     if train.clip <= 0 or not 0 <= train.cooldown <= 1:

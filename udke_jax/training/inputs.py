@@ -12,6 +12,7 @@ from udke_jax.data.pipeline import Cached, cache_photos
 from udke_jax.data.pool import load_pool
 from udke_jax.data.screens import screen_photos
 from udke_jax.data.synthetic import synthetic_photos
+from udke_jax.io import storage
 from udke_jax.training.config import split_list
 
 if TYPE_CHECKING:
@@ -20,11 +21,23 @@ if TYPE_CHECKING:
     from udke_jax.data.pool import Kernel
 
 
-def gather_photos(data: ConfigDict, cache: Path, side: int) -> tuple[list[Cached], list[Cached]]:
-    """The training photos, and those held back for validation."""
+def named_cache(data: ConfigDict) -> Path | None:
+    if not data.cache:
+        return None
+    if not isinstance(cache := storage.parse(data.cache), Path):
+        raise ValueError(f"data.cache is {cache}, but must be on a disk")
+    return cache.expanduser()
+
+
+def gather_photos(data: ConfigDict, cache: Path, side: int, corner: int = 0) -> tuple[list[Cached], list[Cached]]:
+    """The training photos, and those held back for validation. `corner` keeps only so wide a piece of each."""
+
+    def cut(photo: sources.Photo) -> sources.Photo:
+        return photo._replace(load=lambda: photo.load()[:corner, :corner]) if corner else photo
+
     folders = [sources.from_folder(Path(folder).expanduser()) for folder in split_list(data.folders)]
     sets = [sources.from_tfds(spec, data.tfds_dir) for spec in split_list(data.tfds)]
-    real = list({photo.path: photo for photo in cache_photos(chain(*folders, *sets), cache, side)}.values())
+    real = list({photo.path: photo for photo in cache_photos(map(cut, chain(*folders, *sets)), cache, side)}.values())
     if (folders or sets) and len(real) < 2:
         raise ValueError(f"only {len(real)} photos are readable and at least {side} pixels wide; training needs 2")
     drawings = synthetic_photos(data.synthetic, side + side // 4) + screen_photos(data.screens, 2 * side)

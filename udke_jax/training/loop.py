@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import signal
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -16,12 +15,12 @@ from udke_jax.data.pipeline import batches
 from udke_jax.io import storage
 from udke_jax.model import store
 from udke_jax.model.weights import Weights, adapt, build, weights_of
-from udke_jax.training import hosts, inputs, workdir
+from udke_jax.training import hosts, inputs, memory, workdir
 from udke_jax.training.checkpoints import Checkpoints
 from udke_jax.training.config import Phase, phases_of
 from udke_jax.training.optimiser import learning_rate
 from udke_jax.training.records import Records
-from udke_jax.training.step import SPLIT, Batch, State, crop_side, first_state, make_mesh, make_step, place
+from udke_jax.training.step import SPLIT, Batch, State, crop_side, first_state, make_mesh, place
 from udke_jax.training.validation import gains, verdict
 from udke_jax.training.watch import Watch, handling
 
@@ -61,8 +60,7 @@ def attempt(config: ConfigDict, folder: storage.Location) -> Outcome:
         with hosts.together():
             changes = workdir.check_config(folder, config)
             done = workdir.progress(folder, phases)
-        current = max((index for index, steps in enumerate(done) if steps), default=0)
-        step = phases[current].start + done[current]
+        current, step = workdir.position(phases, done)
         hosts.require_same(f"the step that is saved in {folder}", step)
         if done[-1] >= phases[-1].train.steps:
             _say(f"{folder} is already finished, at step {phases[-1].end}")
@@ -75,12 +73,15 @@ def attempt(config: ConfigDict, folder: storage.Location) -> Outcome:
         hosts.require_same("the number of training photos", len(run.photos))
         stack.enter_context(watch.catching_signals())
         watch.signal = max([watch.signal, *early])
+        run.compile_ahead([phase for phase in phases[current:] if phase.end > step])
         for index in range(current, len(phases)):
             phase = phases[index]
             if index > current:
                 weights = adapt(_local(state.weights), phases[index - 1].model, phase.model)
                 state = first_state(weights, phase.train)
-            state, done[index] = run.run_phase(phase, place(state, run.mesh), done[index])
+            with memory.explained(config, phase, run.mesh):
+                state, done[index] = run.run_phase(phase, place(state, run.mesh), done[index])
+            run.compiled.pop(phase.name, None)
             if watch.agreed_to_stop:
                 break
         return run.end(finished=done[-1] >= phases[-1].train.steps)
@@ -114,15 +115,14 @@ class Run:
         self.config, self.folder, self.watch, self.records = config, folder, watch, records
         self.mesh, self.total, size = make_mesh(), phases[-1].end, config.model.kernel_size
         self.failure: OSError | None = None
+        self.compiled: dict[str, jax.stages.Compiled] = {}
         kernels = inputs.gather_kernels(config.camera, size)
         self.pool = np.array(list(kernels.values()), np.float32).reshape(-1, size, size)
         on_disk = storage.is_disk(folder)
         self.own_cache = workdir.photo_cache(folder, on_disk)
-        cache = storage.parse(config.data.cache) if config.data.cache else self.own_cache
-        if not isinstance(cache, Path):
-            raise ValueError(f"data.cache is {cache}, but must be on a disk")
+        cache = inputs.named_cache(config.data) or self.own_cache.expanduser()
         side = max(crop_side(phase, config.camera) for phase in phases)
-        self.photos, held = inputs.gather_photos(config.data, cache.expanduser(), side)
+        self.photos, held = inputs.gather_photos(config.data, cache, side)
         processes = f", in {jax.process_count()} processes" if jax.process_count() > 1 else ""
         _say(
             f"{len(self.photos)} training photos, {len(held)} held back; "
@@ -131,9 +131,17 @@ class Run:
         if records:
             records.begin(config, step, held, kernels, on_disk)
 
+    def compile_ahead(self, phases: list[Phase]) -> None:
+        """A phase that cannot fit then ends the run now, and not after the phases before it."""
+        for phase in phases:
+            if any(hosts.gather(self.watch.signal)):
+                return
+            with hosts.together():
+                self._step_of(phase)
+
     def run_phase(self, phase: Phase, state: State, done: int) -> tuple[State, int]:
         """Return the state and the phase's step count, at its end or where the run was told to stop."""
-        config, watch, step_fn = self.config, self.watch, make_step(self.config, phase, self.mesh)
+        config, watch = self.config, self.watch
         share, pool = phase.train.batch // jax.process_count(), place(self.pool, self.mesh)
         members = range(jax.process_index() * share, (jax.process_index() + 1) * share)
         steps = range(phase.start + done + 1, phase.end + 1)
@@ -164,7 +172,7 @@ class Run:
                     Batch(pixels, np.array(members, np.int32), np.full(share, self._wants_to_stop())), self.mesh, SPLIT
                 )
                 rate = learning_rate(phase.train, done)
-                state, figures = step_fn(state, batch, pool, np.int32(step), np.float32(rate))
+                state, figures = self._step_of(phase)(state, batch, pool, np.int32(step), np.float32(rate))
                 done += 1
                 pending.append((step, figures))
                 read_figures(leave=1)  # One step behind, so that the device never waits for the host.
@@ -198,6 +206,12 @@ class Run:
         if self.records:
             _say(ending + verdict(self.records.scores, finished))
         return Outcome(finished, max(hosts.gather(self.watch.signal)))
+
+    def _step_of(self, phase: Phase) -> jax.stages.Compiled:
+        if phase.name not in self.compiled:
+            self.compiled[phase.name], summary = memory.fitted_step(self.config, phase, self.mesh, len(self.pool))
+            _say(f"the phase {phase.name} {summary}")
+        return self.compiled[phase.name]
 
     def _wants_to_stop(self) -> bool:
         return bool(self.watch.wants_to_stop() or self.failure or (self.records and self.records.writer.failed()))

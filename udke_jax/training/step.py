@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from udke_jax.degradation import grids
-from udke_jax.model.weights import Weights, assemble
+from udke_jax.model.weights import Weights, assemble, shapes_of
 from udke_jax.simulation import photos
 from udke_jax.simulation.camera import margin, simulate
 from udke_jax.training.config import LEARNERS
@@ -70,8 +70,9 @@ def make_gradient(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
     def loss(weights: Weights, crops: Array, keys: Array, pool: Array) -> tuple[Array, dict[str, Array]]:
         model, scale = assemble(phase.model, weights), phase.model.scale
         make, offset = (photos.simulate, (scale - 1) / 2) if config.camera.simulation == "photos" else (simulate, 0)
-        examples = jax.vmap(lambda key, crop: make(key, crop, pool, config.camera, scale))(keys, crops)
-        examples = examples._replace(x=grids.move(examples.x, model.offset - offset))
+        with jax.default_matmul_precision("highest"):  # The rounding of bfloat16 would be noise of up to a grey level.
+            examples = jax.vmap(lambda key, crop: make(key, crop, pool, config.camera, scale))(keys, crops)
+            examples = examples._replace(x=grids.move(examples.x, model.offset - offset))
         value, figures = objective(model, examples, keys, train)
         return value, {"loss": value, **figures}
 
@@ -103,10 +104,13 @@ def make_gradient(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
 def make_step(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
     """`(state, batch, pool, step, learning rate) -> (state, figures)`. The old state is donated."""
     gradient, optimiser = make_gradient(config, phase, mesh), make_optimiser(phase.train)
+    if (precision := phase.train.get("precision", "default")) == "default":
+        precision = jax.config.jax_default_matmul_precision
 
     def step(state: State, batch: Batch, pool: Array, number: Array, rate: Array) -> tuple[State, dict[str, Array]]:
-        grads, figures = gradient(state.weights, batch, pool, number)
-        updates, moments = optimiser.update(grads, state.optimiser, state.weights)
+        with jax.default_matmul_precision(precision):
+            grads, figures = gradient(state.weights, batch, pool, number)
+            updates, moments = optimiser.update(grads, state.optimiser, state.weights)
         weights = optax.tree.add_scale(state.weights, rate, updates)
         norm = optax.tree.norm(grads)
         good = jnp.isfinite(figures["loss"] + norm + optax.tree.norm(weights))
@@ -116,6 +120,21 @@ def make_step(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
         return State(weights, moments, bad_steps), {**figures, "gradient_norm": norm, "bad_steps": bad_steps}
 
     return jax.jit(step, donate_argnums=0, out_shardings=NamedSharding(mesh, EVERYWHERE))
+
+
+def lower_step(config: ConfigDict, phase: Phase, mesh: Mesh, kernels: int) -> jax.stages.Lowered:
+    """From shapes alone, so it needs no memory on the devices, nor the devices. `kernels` is the size of the pool."""
+
+    def spread(tree: Any, spec: PartitionSpec = EVERYWHERE) -> Any:
+        return jax.tree.map(lambda a: like(a.shape, a.dtype, sharding=NamedSharding(mesh, spec)), tree)
+
+    like, count, side = jax.ShapeDtypeStruct, phase.train.batch, crop_side(phase, config.camera)
+    weights = {name: like(shape, np.float32) for name, shape in shapes_of(phase.model).items()}
+    state = jax.eval_shape(lambda values: first_state(values, phase.train), weights)
+    batch = Batch(like((count, side, side, 3), np.uint8), like((count,), np.int32), like((count,), bool))
+    pool = like((kernels, phase.model.kernel_size, phase.model.kernel_size), np.float32)
+    inputs = spread(state), spread(batch, SPLIT), spread(pool), like((), np.int32), like((), np.float32)
+    return make_step(config, phase, mesh).lower(*inputs)
 
 
 def _by_part(grads: Weights, phase: Phase) -> dict[str, list[Array]]:

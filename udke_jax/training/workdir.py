@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import platformdirs
+from ml_collections import ConfigDict
 
 from udke_jax.io import storage, versioned
 from udke_jax.io.atomic import write_bytes
@@ -21,8 +22,6 @@ from udke_jax.training.config import model_config, with_defaults
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator, Sequence
-
-    from ml_collections import ConfigDict
 
     from udke_jax.io.storage import Location
     from udke_jax.training.config import Phase
@@ -75,9 +74,22 @@ def version_of(folder: Location) -> int:
     return int(record["format_version"]) if (record := _record(folder)) else VERSION
 
 
+def own_recipe(folder: Location, config: ConfigDict) -> ConfigDict:
+    """`config`, or the recorded one if the run began when the shipped recipes and names meant the plain model."""
+    record = _record(folder) if config.get("model", {}).get("parametrisation") == "photo" else None
+    if not record or record["format_version"] > 1:
+        return config
+    recorded = with_defaults(ConfigDict(_with_tuples(record["config"])))
+    if (recorded.model.variant, recorded.model.scale) != (config.model.variant, config.model.scale):
+        return config
+    recorded.max_minutes = config.get("max_minutes", 0.0)
+    warnings.warn(f"{folder} keeps the recipe that it began with; today's needs a new workdir", stacklevel=2)
+    return recorded
+
+
 def settle(folder: Location, config: ConfigDict) -> ConfigDict:
     """A copy with every field, and with the parametrisation named, so that the record will hold it."""
-    config, record = with_defaults(config), _record(folder)
+    config, record = with_defaults(own_recipe(folder, config)), _record(folder)
     if record and config.model.parametrisation == "auto":
         config.model.parametrisation = record["config"]["model"].get("parametrisation", "plain")
     config.model.parametrisation = model_config(config).parametrisation
@@ -111,6 +123,13 @@ def record_config(folder: Location, config: ConfigDict) -> None:
         write_bytes(path, text)
 
 
+def _with_tuples(value: Any) -> Any:
+    """JSON made lists of them, which flags cannot override."""
+    if isinstance(value, dict):
+        return {key: _with_tuples(inner) for key, inner in value.items()}
+    return tuple(value) if isinstance(value, list) else value
+
+
 def _flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in tree.items():
@@ -121,6 +140,12 @@ def _flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 def progress(folder: Location, phases: Sequence[Phase]) -> list[int]:
     """How many steps of each phase are saved."""
     return [Checkpoints(folder, phase.name).latest() for phase in phases]
+
+
+def position(phases: Sequence[Phase], done: Sequence[int]) -> tuple[int, int]:
+    """The index of the phase that holds the latest checkpoint, and that checkpoint's step in the whole run."""
+    current = max((index for index, steps in enumerate(done) if steps), default=0)
+    return current, phases[current].start + done[current]
 
 
 def photo_cache(folder: Location, on_disk: bool) -> Path:

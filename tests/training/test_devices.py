@@ -1,0 +1,106 @@
+"""What each kind of device is given to run, read from the lowered programs."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import tiny
+
+import udke_jax as udke
+from udke_jax.inference import engine
+from udke_jax.inference.traces import Traced
+from udke_jax.model.layers.conv import conv3x3
+from udke_jax.model.weights import assemble, shapes_of
+from udke_jax.training import inputs, step
+from udke_jax.training.config import model_config, phases_of
+from udke_jax.training.validation import Validator
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+def floats(*shape):
+    return jax.ShapeDtypeStruct(shape, np.float32)
+
+
+def lowered(function, platform, *args):
+    return function.trace(*args).lower(lowering_platforms=(platform,)).as_text()
+
+
+def precisions(text, kind="convolution|dot_general"):
+    products = re.findall(rf"stablehlo\.(?:{kind})\b.*", text)
+    return {match[0] if (match := re.search("HIGHEST|HIGH", line)) else "DEFAULT" for line in products}
+
+
+def zeros(config):
+    return assemble(config, {name: np.zeros(shape, np.float32) for name, shape in shapes_of(config).items()})
+
+
+@pytest.mark.parametrize(
+    ("function", "shapes", "trick"),
+    [
+        (jax.grad(lambda x: udke.degrade(x, jnp.ones((3, 3))).var()), [(8, 8, 3)], "optimization_barrier"),
+        (udke.degrade, [(256, 256, 3), (7, 7)], "stablehlo.convolution"),
+        (udke.degrade_adjoint, [(128, 128, 3), (7, 7)], "stablehlo.convolution"),
+        (conv3x3, [(1, 32, 32, 128), (3, 3, 128, 128)], "tensor<1x3x128x128xf32>"),
+        (
+            udke.solve_k,
+            [(5, 4, 4, 1), (5, 8, 8, 1), (3, 3), ()],
+            r"(cholesky|potrf|triang|trsm).*\(tensor<9x9xf32>",
+        ),
+    ],
+    ids=["fence", "direct blur", "direct adjoint", "Winograd", "one factorisation at a time"],
+)
+def test_a_trick_for_the_cpu_reaches_no_other_device(function, shapes, trick):
+    texts = {name: lowered(jax.jit(function), name, *(floats(*s) for s in shapes)) for name in ("cpu", "cuda", "tpu")}
+    assert [name for name, text in texts.items() if re.search(trick, text)] == ["cpu"]
+
+
+def test_solve_k_takes_the_fft_on_a_tpu_unless_told_otherwise():
+    solve, problem = (
+        jax.jit(udke.solve_k, static_argnums=(4, 5)),
+        (floats(4, 4, 1), floats(8, 8, 1), floats(3, 3), 1, 2),
+    )
+    assert ["convolution" in lowered(solve, "tpu", *problem, method) for method in ("auto", "conv")] == [False, True]
+
+
+def test_training_multiplies_as_configured_and_simulates_in_true_float32():
+    found = {}
+    for precision in ("default", "highest"):
+        config = tiny.smoke(f"--config.train.precision={precision}", "--config.camera.jpeg_share=0.5")
+        text = step.lower_step(config, phases_of(config, 1)[0], step.make_mesh(jax.devices()[:1]), 0).as_text()
+        blocks = "\n".join(line for line in text.splitlines() if "tensor<8x8xf32>" in line)  # JPEG's transform.
+        found[precision] = precisions(text, "convolution"), precisions(blocks, "dot_general"), precisions(text)
+    assert found["default"][:2] == ({"DEFAULT"}, {"HIGHEST"})
+    assert found["highest"] == ({"HIGHEST"},) * 3
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """The engine's programs as a TPU would get them. None is run."""
+    texts = []
+
+    def record(self, model, *arguments):
+        traced = self.jitted.trace(model, *arguments)
+        texts.append(traced.lower(lowering_platforms=("tpu",)).as_text())
+        return jax.tree.map(lambda like: np.full(like.shape, 0.1, like.dtype), traced.out_info)
+
+    monkeypatch.setattr(Traced, "__call__", record)
+    monkeypatch.setattr(Traced, "prepare", record)
+    monkeypatch.setattr(engine.quick, "suits", lambda *_: False)
+    return texts
+
+
+@pytest.mark.parametrize("config", [tiny.SCALED, tiny.PHOTO], ids=["paper", "compact"])
+def test_upscale_multiplies_in_true_float32_on_a_tpu(programs, photo, config):
+    with jax.default_matmul_precision("bfloat16"):
+        udke.upscale(photo[:32, :32], noise=2, model=zeros(config), passes=1)
+    assert [precisions(text) for text in programs] == [{"HIGHEST"}] * max(len(programs), 2)
+
+
+def test_validation_and_so_evaluation_multiply_in_true_float32_on_a_tpu(programs, tmp_path):
+    config = tiny.smoke("--config.data.synthetic=2")
+    _, held = inputs.gather_photos(config.data, tmp_path, 32)
+    Validator(tmp_path / "set", held, {}, config)(zeros(model_config(config)))
+    assert [precisions(text) for text in programs] == [{"HIGHEST"}] * max(len(programs), 2)
