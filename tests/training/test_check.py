@@ -21,15 +21,16 @@ V1 = Path(__file__).parents[1] / "released/v1"
 
 
 @pytest.fixture
-def greedy(tmp_path):
-    """A small phase, and then one whose batch alone is 3 TB."""
+def greedy(tmp_path, monkeypatch):
+    """A small phase, and then one that is too large for a machine of 100 MB."""
+    monkeypatch.setattr(memory, "capacity", lambda _: 10**8)
     (tmp_path / "greedy.py").write_text(
         "from udke_jax import recipes\n"
         "from udke_jax.cli.train import load_config\n"
         "def get_config():\n"
         f"    config = load_config('smoke', {tiny.SHORT})\n"
         "    recipes.add_pretraining(config, 'small', 2, 2, batch=4)\n"
-        "    config.train.batch = 2**30\n"
+        "    config.train.batch = 4096\n"
         "    return config\n"
     )
     return "train", "--config", tmp_path / "greedy.py", "--workdir", tmp_path / "run"
@@ -86,10 +87,10 @@ def test_a_later_phase_that_cannot_fit_fails_the_check_and_the_start(udke, greed
 
 
 def test_running_out_of_memory_in_a_step_names_remat_and_accumulate(udke, tmp_path, monkeypatch):
-    def petabyte(*_):
-        return jax.numpy.zeros(2**50, np.uint8).block_until_ready()
+    def exhausted(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 1125899906842624 bytes.")
 
-    monkeypatch.setattr(memory, "fitted_step", lambda *_: memory.Fitted(petabyte, "fits"))
+    monkeypatch.setattr(memory, "fitted_step", lambda *_: memory.Fitted(exhausted, "fits"))
     status, _, err = udke(*FLAGS, "--workdir", tmp_path, "--config.train.batch=24")
     assert status == 1
     assert re.search(r"ran out of memory .* --config.train.remat or --config.train.accumulate=2", err.splitlines()[-1])
