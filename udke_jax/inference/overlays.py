@@ -61,10 +61,10 @@ def _stamps(plane: Plane, noise: float) -> tuple[bool, Mask]:
     structure = coarse > max(np.median(coarse), 3 + noise**2)
     if structure.mean() < 0.15 or (usual := np.median(hardness[structure])) > _SOFT:
         return False, np.zeros_like(structure)
-    outlier = (hardness > max(2.5 * usual, 0.6)) & (fine > max(8 * np.quantile(fine[structure], 0.7), 20))
-    # A stamp stands well clear of the rest, while a subject in focus shades into it.
-    labels, _ = ndimage.label(ndimage.binary_dilation(outlier, np.ones((3, 3))))
-    found = np.isin(labels, labels[outlier & (hardness > 0.85)])
+    strong = fine > max(8 * np.quantile(fine[structure], 0.7), 20)
+    # A stamp stands well clear of the rest, while a subject in focus shades into it. Its round letters are softer.
+    labels, _ = ndimage.label(ndimage.binary_dilation(strong & (hardness > max(2 * usual, 0.4)), np.ones((3, 3))))
+    found = np.isin(labels, labels[strong & (hardness > max(2.5 * usual, 0.85))])
     return True, found if found.mean() <= _MOST else np.zeros_like(found)
 
 
