@@ -9,4 +9,4 @@ from udke_jax import recipes
 
 
 def get_config() -> ConfigDict:
-    return recipes.photo(scale=2, steps=(2000, 2400, 1300, 2600, 1000))
+    return recipes.photo(scale=2, steps=(2000, 2400, 1300))

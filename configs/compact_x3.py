@@ -9,4 +9,4 @@ from udke_jax import recipes
 
 
 def get_config() -> ConfigDict:
-    return recipes.photo(scale=3, steps=(1500, 1200, 0, 0, 1000))
+    return recipes.photo(scale=3, steps=(1500, 1200, 1000))

@@ -9,4 +9,4 @@ from udke_jax import recipes
 
 
 def get_config() -> ConfigDict:
-    return recipes.photo(scale=4, steps=(1800, 1700, 0, 0, 1100))
+    return recipes.photo(scale=4, steps=(1800, 1700, 1100))

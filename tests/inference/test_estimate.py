@@ -13,7 +13,7 @@ from udke_jax.inference.noise import estimate_noise
 def test_the_kernel_is_upscales_and_nothing_is_restored(photo, monkeypatch, options):
     image = np.dstack([photo[60:156:2, 180:260:2], np.tri(48, 40, 25, np.uint8) * 255])
     expected = udke.upscale(image, **options).kernel
-    monkeypatch.delattr(engine, "_images")
+    monkeypatch.delattr(engine.Restorer, "restore")
     assert_array_equal(udke.estimate_kernel(image, **options), expected)
 
 

@@ -86,12 +86,14 @@ def test_the_corner_grid_holds_between_whole_factors(small):
 
 @pytest.mark.long
 @pytest.mark.parametrize("scale", [2, 1.5])
-def test_a_region_is_that_part_of_the_whole(photo, scale):
+@pytest.mark.parametrize(("precision", "levels"), [("float32", 0.5), ("auto", 2)])
+def test_a_region_is_that_part_of_the_whole(photo, scale, precision, levels):
+    """In integers, a tiny difference can tip a rounding."""
     low = observed(photo[:256, 100:356], noise=2)
     low = np.dstack([low, low[..., 0].clip(1)])
-    whole, part = upscale(low, scale), upscale(low, scale, region=(74, 0, 30, 20))
+    whole, part = (upscale(low, scale, region=region, precision=precision) for region in (None, (74, 0, 30, 20)))
     assert (part.noise, part.kernel.tolist()) == (whole.noise, whole.kernel.tolist())
-    assert_allclose(part.image, whole.image[: int(20 * scale), int(74 * scale) : int(104 * scale)], atol=0.5 / 255)
+    assert_allclose(part.image, whole.image[: int(20 * scale), int(74 * scale) : int(104 * scale)], atol=levels / 255)
 
 
 def test_a_known_off_centre_kernel_is_honoured_on_the_corner_grid_and_centred_on_the_other(photo):
@@ -159,15 +161,15 @@ def test_borders_neither_wrap_nor_ring(scale):
         assert np.sqrt(edge.mean()) < 1.3 * np.sqrt(error[trim:-trim, trim:-trim].mean())
 
 
-@pytest.mark.parametrize("scale", [2, 4])
+@pytest.mark.parametrize(("scale", "precision", "levels"), [(2, "float32", 0.5), (4, "float32", 0.5), (2, "auto", 3)])
 @pytest.mark.long
-def test_tiles_agree_with_the_whole(photo, scale):
+def test_tiles_agree_with_the_whole(photo, scale, precision, levels):
     low = observed(photo, noise=1)[:211, :173]
-    whole, tiled = (upscale(low, scale, tile=tile) for tile in (256, 128))
+    whole, tiled = (upscale(low, scale, tile=tile, precision=precision) for tile in (256, 128))
     assert_array_equal(whole.kernel, tiled.kernel)
     assert reference.psnr(whole.image, tiled.image) > 55
     # The seams are inside. At the far edges the two differ in how much padding follows.
-    assert np.abs(whole.image - tiled.image)[: -12 * scale, : -12 * scale].max() < 0.5 / 255
+    assert np.abs(whole.image - tiled.image)[: -12 * scale, : -12 * scale].max() < levels / 255
 
 
 def test_many_sizes_share_a_few_compilations(photo):

@@ -35,8 +35,8 @@ def compact(scale: int) -> ConfigDict:
     return config
 
 
-def photo(scale: int, steps: tuple[int, int, int, int, int] = (2000, 2000, 0, 0, 1200)) -> ConfigDict:
-    """The shipped models' recipe. `steps` are for K0, the image half, all parts, the kernel half, and all again."""
+def photo(scale: int, steps: tuple[int, int, int] = (2000, 2000, 1200)) -> ConfigDict:
+    """The shipped models' recipe, with so many steps for K0, then for the image half, then for all parts together."""
     config = compact(scale)
     config.model.parametrisation = "photo"
     _simulate_photos(config)
@@ -47,11 +47,7 @@ def photo(scale: int, steps: tuple[int, int, int, int, int] = (2000, 2000, 0, 0,
         config, "a_first_kernel", steps[0], 2, learn="first_kernel", learning_rate=1.5e-3, cooldown=0.6, batch=twice
     )
     add_pretraining(config, "b_image", steps[1], 2, learn="image_and_first_kernel", learning_rate=6e-4, cooldown=0.4)
-    if steps[2]:
-        add_pretraining(config, "c_all", steps[2], 2)
-    if steps[3]:
-        add_pretraining(config, "d_kernel", steps[3], 2, learn="kernel", learning_rate=1e-3, cooldown=0.7)
-    config.train.update(steps=steps[4], learning_rate=5e-4, cooldown=0.8)
+    config.train.update(steps=steps[2], learning_rate=5e-4, cooldown=0.8)
     return config
 
 
