@@ -29,7 +29,7 @@ def greedy(tmp_path, monkeypatch):
         "from udke_jax.cli.train import load_config\n"
         "def get_config():\n"
         f"    config = load_config('smoke', {tiny.SHORT})\n"
-        "    recipes.add_pretraining(config, 'small', 2, 2, batch=4)\n"
+        "    recipes.add_pretraining(config.unlock(), 'small', 2, 2, batch=4)\n"
         "    config.train.batch = 4096\n"
         "    return config\n"
     )
