@@ -1,6 +1,6 @@
 """Rewrite the compact models' tables in docs/results.md: python benchmarks/results.py DATA
 
-DATA holds Set5, BSD100, Urban100, real_pairs (lr/ and hr/) and kernels/camera_x2, _x3 and _x4. Every figure comes
+DATA holds Set5, BSD100, Urban100 and kernels/camera_x2, _x3 and _x4. Every figure comes
 from `udke evaluate`. Its output is kept in --work, and reused while the weights and the flags stay the same.
 """
 
@@ -23,22 +23,18 @@ def evaluate_compact(work: Path, scale: int, *flags: object) -> Summary:
 
 def submit_all(data: Path, submit: Any) -> dict[tuple[Any, ...], Future[Summary]]:
     runs, quarter = {}, ("--data", data / "BSD100", "--every", 4)
-    only_bicubic = ("--baselines", "bicubic")
+    once, only_bicubic = (*quarter, "--passes", 1), ("--baselines", "bicubic")
     for scale in SCALES:
         kernels = ("--kernels", data / "kernels" / f"camera_x{scale}")
         camera = (*kernels, "--noise", *NOISES)
-        runs["camera", scale] = submit(
-            scale, *quarter, *camera, "--per-stage", "--baselines", "bicubic", "first-kernel"
-        )
-        runs["estimated", scale] = submit(scale, *quarter, *camera, "--estimate-noise", "--baselines")
-        runs["one pass", scale] = submit(scale, *quarter, *camera, "--passes", 1, "--baselines")
+        runs["camera", scale] = submit(scale, *quarter, *camera, *only_bicubic)
+        runs["one pass", scale] = submit(scale, *once, *camera, "--per-stage", "--baselines", "first-kernel")
+        runs["estimated", scale] = submit(scale, *once, *camera, "--estimate-noise", "--baselines")
         whole = ("--data", *(data / name for name in SETS))
         runs["sets", scale] = submit(scale, *whole, *kernels, "--noise", 2.55, "--passes", 1)
     for quality in (None, 90, 70):
         jpeg = ("--jpeg", quality) if quality else ()
-        runs["jpeg", quality] = submit(2, *quarter, "--protocol", "bicubic", *jpeg, "--estimate-noise", *only_bicubic)
-    runs["clean", None] = submit(2, *quarter, "--protocol", "bicubic", *only_bicubic)
-    runs["real", None] = submit(2, "--data", data / "real_pairs", *only_bicubic)
+        runs["jpeg", quality] = submit(2, *once, "--protocol", "bicubic", *jpeg, "--estimate-noise", *only_bicubic)
     for name in ("fkp", "fkp-isotropic", "gaussian8"):
         runs["protocol", name] = submit(2, "--data", data / "Set5", "--protocol", name, *only_bicubic)
     return runs
@@ -50,23 +46,12 @@ def tables(runs: dict[tuple[Any, ...], Summary]) -> dict[str, str]:
     for scale in SCALES:
         for noise in NOISES:
             head = [f"x{scale}", str(noise)]
-            row = {
-                method: runs["camera", scale]["BSD100", noise, method]
-                for method in ("bicubic", "first-kernel", "stage 1", "model")
-            }
-            ours = row["model"]
-            varied = [runs[name, scale]["BSD100", noise, "model"]["psnr_rgb"] for name in ("estimated", "one pass")]
-            camera.append([*head, row["bicubic"]["psnr_rgb"], ours["psnr_rgb"], ours["kernel_psnr"], *varied])
-            stages.append(
-                [
-                    *head,
-                    *(
-                        row[method][key] - ours[key]
-                        for key in ("kernel_psnr", "psnr_rgb")
-                        for method in ("first-kernel", "stage 1")
-                    ),
-                ]
-            )
+            bicubic, ours = (runs["camera", scale]["BSD100", noise, method] for method in ("bicubic", "model"))
+            once, estimated = (runs[name, scale]["BSD100", noise, "model"] for name in ("one pass", "estimated"))
+            scores = [bicubic["psnr_rgb"], ours["psnr_rgb"], ours["kernel_psnr"]]
+            camera.append([*head, *scores, once["psnr_rgb"], estimated["psnr_rgb"]])
+            parts = [runs["one pass", scale]["BSD100", noise, method] for method in ("first-kernel", "stage 1")]
+            stages.append([*head, *(part[key] - once[key] for key in ("kernel_psnr", "psnr_rgb") for part in parts)])
         for name in SETS:
             found = [runs["sets", scale][name, 2.55, m] for m in ("bicubic", "mean-kernel", "model", "true-kernel")]
             images = [f"{row['psnr_rgb']:.2f} / {row['ssim_rgb']:.4f}" for row in found]
@@ -77,12 +62,10 @@ def tables(runs: dict[tuple[Any, ...], Summary]) -> dict[str, str]:
         return [bicubic, ours, ours - bicubic]
 
     harm = [["BSD100, bicubic shrink" + f", JPEG {q}" * bool(q), *gain(runs["jpeg", q])] for q in (None, 90, 70)]
-    harm.insert(1, ["BSD100, bicubic shrink, given `--noise 0`", *gain(runs["clean", None])])
-    harm.append(["RealSR pairs", *gain(runs["real", None])])
     others = [[key[1], "0", *gain(summary, "psnr_y")] for key, summary in runs.items() if key[0] == "protocol"]
     methods = ["Bicubic", "Mean kernel", "Ours", "True kernel"]
     return {
-        "camera": table(camera, ["Scale", "Noise", "Bicubic", "Ours", "Kernel", "Noise estimated", "One pass"]),
+        "camera": table(camera, ["Scale", "Noise", "Bicubic", "Ours", "Kernel", "One pass", "Noise estimated"]),
         "stages": table(
             stages,
             ["Scale", "Noise", "Kernel: K0", "Kernel: stage 1", "Image: K0 frozen", "Image: stage 1"],
