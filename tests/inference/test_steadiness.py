@@ -26,6 +26,7 @@ def score(truths, change=lambda low: low, **options):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("subsampling", ["4:2:0", "4:4:4"])
 def test_a_better_jpeg_is_never_much_worse(truths, subsampling):
     def saved(low, quality):
