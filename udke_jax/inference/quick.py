@@ -42,7 +42,8 @@ class Quick:
         y = np.asarray(seen.y)
         if (y == y[:, :1]).all() and (y == y[:, :, :1]).all():
             return np.broadcast_to(y[:, :1, :1], (1, *(n * self.model.config.scale for n in y.shape[1:3]), 3))
-        pending, memory = None, []
+        pending = None
+        memory: list[np.ndarray] = []
         for kernel, (alpha, net) in zip(kernels, self._plan(seen, kernels), strict=True):
             canvas, active, planes = _solve(self.model, seen, pending, kernel[None], alpha)
             output, *memory = net(np.asarray(planes), *memory)

@@ -46,7 +46,7 @@ class Traced:
         return function.lower(*inputs).compile().out_info
 
     def _find(self, model: Model, arguments: tuple[Any, ...]) -> tuple[Any, Any]:
-        folder = jax.config.jax_compilation_cache_dir
+        folder = jax.config.values["jax_compilation_cache_dir"]
         # A change to a user's own parts would go unnoticed.
         if not folder or "://" in folder or not type(model).__module__.startswith(f"{_PACKAGE.name}."):
             return self.jitted, (model, *arguments)
@@ -58,7 +58,7 @@ class Traced:
         return self.loaded[key], leaves
 
     def _load(self, folder: Path, key: Hashable, tree: Any, leaves: list[Any]) -> jax.export.Exported:
-        identity = repr((self.name, key, _sources(), jax.__version__, jax.default_backend(), jax.config.jax_enable_x64))
+        identity = repr((self.name, key, _sources(), jax.__version__, jax.default_backend(), jax.enable_x64.value))
         path = folder / "traces" / hashlib.sha256(identity.encode()).hexdigest()
         with contextlib.suppress(OSError):
             content = path.read_bytes()

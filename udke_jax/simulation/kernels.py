@@ -33,7 +33,7 @@ class Draws:
     def __init__(self, key: Array, count: int) -> None:
         self.values, self.used = jax.random.uniform(key, (count,), minval=1e-6, maxval=1 - 1e-6), 0
 
-    def uniform(self, low: float = 0, high: float = 1, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+    def uniform(self, low: float = 0, high: float | Array = 1, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
         start, self.used = self.used, self.used + int(np.prod(shape))
         return low + (high - low) * self.values[start : self.used].reshape(shape)
 
@@ -71,7 +71,7 @@ def sample_kernel(
 
 def lens(draw: Draws, size: int, width: Float[Array, ""]) -> Float[Array, "k k"]:
     """A nearly round Gaussian."""
-    return jax.nn.softmax(-_radius2(draw, (np.indices((size, size)) - size // 2) / width, 0.12) / 2, (0, 1))
+    return jax.nn.softmax(-_radius2(draw, (jnp.indices((size, size)) - size // 2) / width, 0.12) / 2, (0, 1))
 
 
 def _radius2(draw: Draws, points: Float[Array, "2 k k"], spread: float | Array) -> Float[Array, "k k"]:

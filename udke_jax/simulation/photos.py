@@ -88,7 +88,7 @@ def _scene(
     down, across = np.fft.fftfreq(len(x)).astype(np.float32)[:, None], np.fft.rfftfreq(len(x)).astype(np.float32)
     of_luma, of_colour = (development.gaussian(down, s) * development.gaussian(across, s) for s in (sigma, colour))
     spectra = phases.spectrum(jnp.moveaxis(x, -1, 0))
-    luma = phases.total(jpeg.YCBCR[0, :, None, None] * spectra)
+    luma = phases.total(spectra * jpeg.YCBCR[0, :, None, None])
     x = jnp.moveaxis(phases.planes(of_colour * (spectra - luma) + of_luma * luma, x.shape[:2]), 0, -1).clip(0, 1)
     contrast = jnp.where(real, draw.uniform(0.3, 2.3).clip(0, 1), 1)
     return contrast * x + (1 - contrast) * draw.uniform() ** 3

@@ -26,7 +26,7 @@ def harm(estimates: Float[Array, "stages batch k k"], batch: Example) -> Float[A
     rows, columns = (n // side for n in grey.shape[1:])
     blocks = grey[:, : rows * side, : columns * side].reshape(-1, rows, side, columns, side).swapaxes(2, 3)
     window = np.outer(*[np.hanning(side + 2)[1:-1].astype(np.float32)] * 2)
-    spectra = phases.spectrum(255 * window * (blocks - blocks.mean((3, 4), keepdims=True)))
+    spectra = phases.spectrum((blocks - blocks.mean((3, 4), keepdims=True)) * (255 * window))
     weights = phases.parseval((side, side)).astype(np.float32) / (window**2).sum()
     power = (spectra.real**2 + spectra.imag**2).mean((1, 2)) * weights
 

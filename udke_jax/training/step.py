@@ -105,7 +105,7 @@ def make_step(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
     """`(state, batch, pool, step, learning rate) -> (state, figures)`. The old state is donated."""
     gradient, optimiser = make_gradient(config, phase, mesh), make_optimiser(phase.train)
     if (precision := phase.train.get("precision", "default")) == "default":
-        precision = jax.config.jax_default_matmul_precision
+        precision = jax.default_matmul_precision.value
 
     def step(state: State, batch: Batch, pool: Array, number: Array, rate: Array) -> tuple[State, dict[str, Array]]:
         with jax.default_matmul_precision(precision):
