@@ -28,6 +28,7 @@ def restore(
     pixels, metadata = picture.pixels, picture.metadata
     values, units, missing, notes = as_values(picture)
     result, warnings = channels.restore(values, picture.layout, options, units, missing, progress)
+    del values  # Memory peaks next, while the result exists in two types.
 
     image = result.image
     stored = from_float(image, pixels.dtype) if _is_fraction(pixels) or pixels.dtype.kind == "f" else np.rint(image)
