@@ -53,3 +53,18 @@ def test_a_cameras_kernel_passes_low_frequencies_whole_and_then_falls_steeply():
     low, high = np.median(kernels.sum(1) @ np.cos(np.pi * np.outer(np.arange(15) - 7, [0.15, 0.5])), 0)
     assert 1 < low < 1.25
     assert high < 0.2
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_the_stated_share_of_cameras_resolves_less_and_still_boosts(share):
+    def gains(key):
+        draw = Draws(key, 16)
+        usual = development.sample_tuning(draw)
+        both = usual, development.oversharpened(draw, usual, share)
+        return [t.gain(np.array([0.1, 0.33])) * development.gaussian(np.array([0.1, 0.33]), t.lens) for t in both]
+
+    usual, found = np.array(jax.vmap(gains)(jax.random.split(jax.random.key(0), 400)))
+    changed = (usual != found).any(1)
+    assert changed.mean() == pytest.approx(share, abs=0.07 * (0 < share < 1))
+    assert found[changed, 1].sum() <= 0.5 * usual[changed, 1].sum()
+    assert found[:, 0].mean() > 1.1

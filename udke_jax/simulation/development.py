@@ -44,6 +44,14 @@ def sample_tuning(draw: Draws) -> Tuning:
     )
 
 
+def oversharpened(draw: Draws, tuning: Tuning, share: float) -> Tuning:
+    """For a share of the draws, a compact's or a wide zoom's: it falls to half at 0.17 to 0.3, and rings."""
+    chosen = draw.uniform() < share
+    cutoff = 0.33 - 0.15 * draw.uniform() ** 1.5
+    other = Tuning(tuning.lens, cutoff, draw.uniform(3, 6), draw.uniform(0.05, 0.6), cutoff * draw.uniform(0.2, 0.55))
+    return Tuning(*(jnp.where(chosen, new, old) for new, old in zip(other, tuning, strict=True)))
+
+
 def gaussian(frequency: np.ndarray, sigma: Array | float) -> Array:
     return jnp.exp(-2 * (np.pi * frequency * sigma) ** 2)
 

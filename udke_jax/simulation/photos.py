@@ -34,6 +34,7 @@ def simulate(
     resized &= draw.uniform() >= camera.pool_share * bool(len(pool))
     real = ~resized & (draw.uniform() < camera.finish_share)
     grey, tuning = draw.uniform() < camera.grey_share, development.sample_tuning(draw)
+    tuning = development.oversharpened(Draws(jax.random.fold_in(key, 1), 5), tuning, camera.oversharpened_share)
 
     others = {**camera.families, "resize": 0, "gaussian": camera.families["gaussian"] + 1e-9}
     kernel = kernels.sample_kernel(kernel_key, size, scale, others, real)

@@ -43,6 +43,7 @@ def base_config() -> ConfigDict:
                 "tfds_dir": "",
                 "synthetic": 0,  # A number of generated pictures to add.
                 "screens": 0,  # And one of generated screenshots, signs and line art.
+                "facades": 0,  # And one of generated buildings.
                 "cache": "",  # Where decoded photos are kept; inside the workdir, until the end, by default.
                 "validation": 16,  # Photos to hold back.
                 "candidates": 1,  # Each crop is the most detailed of this many.
@@ -63,6 +64,7 @@ def base_config() -> ConfigDict:
                 "jpeg_share": 0.0,
                 "grey_share": 0.0,
                 "finish_share": 0.0,  # Of examples with a camera's grain and sharpening.
+                "oversharpened_share": 0.0,  # In "photos", of cameras that resolve little and sharpen hard.
                 "estimate_share": 0.0,  # Of examples whose stated noise level errs as an estimate's does.
                 "soft_colour_share": 0.0,  # Of sharp pictures whose colour is blurred, as in one from a JPEG file.
                 "resized_clean_share": 0.0,  # Of examples under a kernel with negative lobes that get no noise.

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from udke_jax.data import sources
+from udke_jax.data.facades import facade_photos
 from udke_jax.data.pipeline import Cached, cache_photos
 from udke_jax.data.pool import load_pool
 from udke_jax.data.screens import screen_photos
@@ -41,7 +42,7 @@ def gather_photos(data: ConfigDict, cache: Path, side: int, corner: int = 0) -> 
     if (folders or sets) and len(real) < 2:
         raise ValueError(f"only {len(real)} photos are readable and at least {side} pixels wide; training needs 2")
     drawings = synthetic_photos(data.synthetic, side + side // 4) + screen_photos(data.screens, 2 * side)
-    made = cache_photos(drawings, cache, side)
+    made = cache_photos(drawings + facade_photos(data.facades, side + side // 4), cache, side)
     if len(source := real or made) < 2:
         raise ValueError("no training data: set --config.data.folders=DIR or --config.data.tfds=NAME")
     # Ranking by a hash of the name spreads the choice over the sources and keeps it when photos are added.
