@@ -1,4 +1,4 @@
-"""The recipe of the shipped x4 model. docs/model-cards.md has its START and its cost, and docs/results.md its scores.
+"""The shipped x4 model's first three phases. compact_x4_finish.py follows, and docs/model-cards.md has START.
 
 python train.py --config configs/compact_x4.py --workdir runs/x4 --config.init=START --config.data.folders=PHOTOS
 """
