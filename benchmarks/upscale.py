@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,7 @@ from tabulate import tabulate
 import udke_jax as udke
 
 HERE = Path(__file__).resolve().parent.parent
+LARGE = (3000, 4000)
 CASES = [  # The name, the height and width, and the scale.
     ("256x256, first run", (256, 256), 2),
     ("256x256, second run", (256, 256), 2),
@@ -23,8 +25,9 @@ CASES = [  # The name, the height and width, and the scale.
     ("1.4 megapixels, x2, second run", (1024, 1368), 2),
     ("1.4 megapixels, x4, first run", (1024, 1368), 4),
     ("1.4 megapixels, x4, second run", (1024, 1368), 4),
+    ("12 megapixels, x2, first run", LARGE, 2),
+    ("12 megapixels, x2, second run", LARGE, 2),
 ]
-LARGE = (3000, 4000)
 
 
 def photo(height: int, width: int) -> np.ndarray:
@@ -32,7 +35,7 @@ def photo(height: int, width: int) -> np.ndarray:
 
 
 def run(checkout: Path, folder: Path, scale: int) -> tuple[float, float]:
-    """Seconds and peak gigabytes. Each checkout has its own compilation cache, which starts empty."""
+    """Seconds and peak gigabytes. Each checkout has its own compilation cache."""
     env = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(folder / f"cache{hash(checkout)}")}
     flags = ["upscale", folder / "in.jpg", "-o", folder / "out.jpg", "--overwrite", "--scale", str(scale)]
     start = time.perf_counter()
@@ -62,7 +65,10 @@ def main() -> None:
     other, rows = parser.parse_args().against, []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        for label, size, scale in [*CASES, ("12 megapixels, x2", LARGE, 2)]:
+        for label, size, scale in CASES:
+            if label.endswith("first run"):
+                for cache in folder.glob("cache*"):
+                    shutil.rmtree(cache)
             Image.fromarray(photo(*size)).save(folder / "in.jpg", quality=95)
             rows.append([label, *run(HERE, folder, scale)])
             if other and size != LARGE:

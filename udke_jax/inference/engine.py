@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from udke_jax.degradation import grids
 from udke_jax.degradation.periodic import periodic_part
-from udke_jax.inference import flips, overlays, quick, threads, tiles
+from udke_jax.inference import flips, memory, overlays, quick, threads, tiles
 from udke_jax.inference.compression import estimate_compression
 from udke_jax.inference.traces import Traced
 from udke_jax.model.interface import Model
@@ -144,6 +144,8 @@ class Restorer:
         scale, (h, w, channels) = self.model.config.scale, self.shape
         out = np.empty((len(kernels) if every_stage else 1, h * scale, w * scale, channels), np.float32)
         pieces, moved = list(product(*self.spans)), tuple(np.subtract(offset, self.model.offset))
+        if len(pieces) > 1:
+            memory.give_back()
 
         def restore_piece(piece: Piece) -> None:
             images = self._piece(piece, kernels, strength, every_stage, known)

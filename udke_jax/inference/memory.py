@@ -1,5 +1,7 @@
-"""Refusing a picture before it can exhaust the machine."""
+"""Keeping a picture from exhausting the machine."""
 
+import ctypes
+import sys
 from pathlib import Path
 
 import psutil
@@ -17,6 +19,12 @@ def available() -> int:
         if path.is_file() and (limit := path.read_text().strip()).isdigit():
             free = min(free, int(limit) - psutil.Process().memory_info().rss)
     return free
+
+
+def give_back() -> None:
+    """Return freed memory to the system. glibc otherwise keeps what the compiler used, some hundreds of megabytes."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def admit(height: int, width: int, channels: int, scale: float, restored: int, output_bytes: int) -> None:
