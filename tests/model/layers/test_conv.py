@@ -21,8 +21,11 @@ def test_a_wide_convolution_takes_winograds_way_and_agrees_with_the_plain_one():
     assert_allclose(jax.jit(conv3x3)(x, filters), plain(x, filters), atol=1e-4)
 
 
-def test_the_convolutions_own_gradient_is_jaxs():
-    inputs = uniform((2, 5, 6, 3), (3, 3, 3, 4))
+@pytest.mark.parametrize(
+    "shapes", [[(2, 5, 6, 3), (3, 3, 3, 4)], [(2, 17, 16, 32), (3, 3, 32, 40)]], ids=["plain", "wide"]
+)
+def test_the_convolutions_own_gradient_is_jaxs(shapes):
+    inputs = [(array - 0.5) / 2 for array in uniform(*shapes)]
     ours, theirs = (jax.grad(lambda *a, f=f: jnp.sin(f(*a)).sum(), (0, 1))(*inputs) for f in (conv3x3, plain))
     for found, expected in zip(ours, theirs, strict=True):
         assert_allclose(found, expected, atol=1e-4)

@@ -23,24 +23,31 @@ if TYPE_CHECKING:
     Planes = Float[Array, "batch h w c"]
     Filters = Float[Array, "3 3 inputs outputs"]
 
+# The channels from which Winograd's way is taken. It compiles slowly, which only a long run makes up for.
+_WIDE, _WIDE_IN_TRAINING = 128, 32
+
 
 def _correlate(x: Planes, filters: Float[Array, "a b inputs outputs"]) -> Planes:
     return lax.conv_general_dilated(x, filters, (1, 1), ((1, 1), (1, 1)), dimension_numbers=NHWC)
 
 
-def _on_cpu(x: Planes, filters: Filters) -> Planes:
-    # Narrower layers are bound by memory, and on a small picture mixing the filters costs more than it saves.
-    pays = min(filters.shape[2:]) >= 128 and x.size // x.shape[-1] >= 1024
-    return winograd.correlate(x, filters) if pays else _correlate(x, filters)
+def _winograd_pays(x: Planes, filters: Filters, channels: int) -> bool:
+    """Narrower layers are bound by memory, and on a small picture mixing the filters costs more than it saves."""
+    return min(filters.shape[2:]) >= channels and x.size // x.shape[-1] >= 512
 
 
-def _forward(x: Planes, filters: Filters) -> Planes:
-    return lax.platform_dependent(x, filters, cpu=_on_cpu, default=_correlate)
+def _forward(x: Planes, filters: Filters, channels: int = _WIDE) -> Planes:
+    if not _winograd_pays(x, filters, channels):
+        return _correlate(x, filters)
+    return lax.platform_dependent(x, filters, cpu=winograd.correlate, default=_correlate)
 
 
 def _backward_on_cpu(x: Planes, filters: Filters, grad: Planes) -> tuple[Planes, Filters]:
+    flipped = filters[::-1, ::-1].swapaxes(2, 3)
+    if _winograd_pays(x, filters, _WIDE_IN_TRAINING):
+        return winograd.correlate(grad, flipped), winograd.filter_gradient(x, grad)
     by_filters = _correlate(x.transpose(3, 1, 2, 0), grad.transpose(1, 2, 0, 3)).transpose(1, 2, 0, 3)
-    return _correlate(grad, filters[::-1, ::-1].swapaxes(2, 3)), by_filters
+    return _correlate(grad, flipped), by_filters
 
 
 def _backward(saved: tuple[Planes, Filters], grad: Planes) -> tuple[Planes, Filters]:
@@ -50,8 +57,8 @@ def _backward(saved: tuple[Planes, Filters], grad: Planes) -> tuple[Planes, Filt
     return lax.platform_dependent(*saved, grad, cpu=_backward_on_cpu, default=usual)
 
 
-conv3x3 = jax.custom_vjp(_forward)
-conv3x3.defvjp(lambda x, filters: (_correlate(x, filters), (x, filters)), _backward)
+conv3x3 = jax.custom_vjp(lambda x, filters: _forward(x, filters))
+conv3x3.defvjp(lambda x, filters: (_forward(x, filters, _WIDE_IN_TRAINING), (x, filters)), _backward)
 
 
 class Conv(nnx.Module):

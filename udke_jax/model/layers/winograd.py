@@ -1,7 +1,6 @@
 """A 3x3 convolution in half the multiplications: Winograd's F(4, 3) along the height (Lavin and Gray, 2016).
 
-Six 1x3 convolutions of mixed rows give four rows of output. The mixing is bound by memory, so on a CPU it
-pays only for wide layers. Its rounding error is about 1e-6 of the largest output.
+Six 1x3 convolutions of mixed rows give four rows of output. Its rounding error is about 1e-6 of the largest output.
 """
 
 from __future__ import annotations
@@ -12,10 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from udke_jax.degradation.phases import NHWC
+
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from jaxtyping import Array, Float
+
+    Planes = Float[Array, "batch h w c"]
+    Filters = Float[Array, "3 3 inputs outputs"]
 
 # Polynomial evaluation at 0, 1, -1, 2, -2 and infinity, and the interpolation that undoes it.
 _POINTS = np.array([0, 1, -1, 2, -2], np.float64)
@@ -29,28 +33,41 @@ _ROWS = np.linalg.inv(_evaluation(6)).T.round(12)
 _FILTERS, _OUTPUTS = _evaluation(3), _evaluation(4)
 
 
+def correlate(x: Planes, filters: Filters) -> Float[Array, "batch h w outputs"]:
+    """With zero padding, in at least float32."""
+    (batch, h, w, _), rows = x.shape, _rows(x, 1)
+    taps = list(filters.astype(rows[0].dtype))
+    products = [
+        _along_rows(_mix(of_rows, rows), _mix(of_taps, taps)[None])[:, :, None]
+        for of_rows, of_taps in zip(_ROWS, _FILTERS, strict=True)
+    ]
+    out = _mix(list(_OUTPUTS[..., None, None]), products)
+    return out.reshape(batch, -1, w, out.shape[-1])[:, :h].astype(x.dtype)
+
+
+def filter_gradient(x: Planes, grad: Float[Array, "batch h w outputs"]) -> Filters:
+    """The transpose of `correlate` in its filters, applied to `grad`."""
+    rows, grads = _rows(x, 1), _rows(grad, 0)
+    products = [
+        _along_rows(_mix(of_rows, rows).transpose(3, 1, 2, 0), _mix(of_grads, grads).transpose(1, 2, 0, 3))[:, 0]
+        for of_rows, of_grads in zip(_ROWS, _OUTPUTS, strict=True)
+    ]
+    return jnp.stack([_mix(weights, products).swapaxes(0, 1) for weights in _FILTERS.T]).astype(x.dtype)
+
+
+def _rows(x: Planes, halo: int) -> list[Float[Array, "batch groups w c"]]:
+    """The rows of every group of four, with `halo` more on either side."""
+    batch, h, w, c = x.shape
+    groups, x = -(-h // 4), x.astype(jnp.promote_types(x.dtype, jnp.float32))
+    # Without the barrier, XLA pads again inside each of the six mixtures.
+    padded = lax.optimization_barrier(jnp.pad(x, ((0, 0), (halo, 4 * groups + 3 * halo - h), (0, 0), (0, 0))))
+    return [padded.reshape(batch, -1, 4, w, c)[:, i // 4 : i // 4 + groups, i % 4] for i in range(4 + 2 * halo)]
+
+
 def _mix(weights: Sequence[float | np.ndarray], terms: Sequence[Array]) -> Array:
     scaled = [jnp.asarray(w, term.dtype) * term for w, term in zip(weights, terms, strict=True) if np.any(w)]
     return sum(scaled[1:], scaled[0])
 
 
-def correlate(
-    x: Float[Array, "batch h w c"], filters: Float[Array, "3 3 c outputs"]
-) -> Float[Array, "batch h w outputs"]:
-    """With zero padding, in at least float32."""
-    (batch, h, w, c), dtype = x.shape, jnp.promote_types(x.dtype, jnp.float32)
-    groups = -(-h // 4)
-    # Without the barrier, XLA pads again inside each of the six mixtures.
-    padded = lax.optimization_barrier(jnp.pad(x.astype(dtype), ((0, 0), (1, 4 * groups + 3 - h), (0, 0), (0, 0))))
-    rows = [padded.reshape(batch, -1, 4, w, c)[:, i // 4 : i // 4 + groups, i % 4] for i in range(6)]
-    products = [
-        lax.conv_general_dilated(
-            _mix(of_rows, rows),
-            _mix(of_filters, list(filters.astype(dtype)))[None],
-            (1, 1),
-            ((0, 0), (1, 1)),
-            dimension_numbers=("NHWC", "HWIO", "NHWC"),
-        )[:, :, None]
-        for of_rows, of_filters in zip(_ROWS, _FILTERS, strict=True)
-    ]
-    return _mix(list(_OUTPUTS[..., None, None]), products).reshape(batch, 4 * groups, w, -1)[:, :h].astype(x.dtype)
+def _along_rows(x: Planes, filters: Float[Array, "a b inputs outputs"]) -> Planes:
+    return lax.conv_general_dilated(x, filters, (1, 1), ((0, 0), (1, 1)), dimension_numbers=NHWC)
