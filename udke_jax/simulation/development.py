@@ -56,7 +56,7 @@ def gaussian(frequency: np.ndarray, sigma: Array | float) -> Array:
     return jnp.exp(-2 * (np.pi * frequency * sigma) ** 2)
 
 
-def _frequencies(shape: tuple[int, ...]) -> Float[np.ndarray, "h half"]:
+def frequencies(shape: tuple[int, ...]) -> Float[np.ndarray, "h half"]:
     return np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1])).astype(np.float32)
 
 
@@ -64,7 +64,7 @@ def develop(
     draw: Draws, tuning: Tuning, y: Float[Array, "h w 3"], white: Float[Array, "h w 3"]
 ) -> tuple[Float[Array, "h w 3"], Float[Array, ""]]:
     """The picture, with borders that wrap and grain made from `white`, and that grain's level in grey levels."""
-    shape, f = y.shape[:2], _frequencies(y.shape)
+    shape, f = y.shape[:2], frequencies(y.shape)
     planes, gain = jnp.einsum("hwc,dc->dhw", y, YCBCR, precision=HIGHEST), tuning.gain(f)
     # Shadows are grainier, once the tone curve has lifted them.
     white = jnp.moveaxis(white, -1, 0) * (1 + draw.uniform(0, 1.2) * (0.5 - planes[0]))
@@ -91,6 +91,6 @@ def develop(
 def developed_kernel(tuning: Tuning, kernel: Float[Array, "k k"], scale: int) -> Float[Array, "k k"]:
     """The lens's kernel and the filter together. What lies beyond the support is spread over it."""
     size, side = len(kernel), 16 * scale + len(kernel) // 8 * 8
-    spectrum = phases.spectrum(jnp.pad(kernel, (0, side - size))) * tuning.gain(scale * _frequencies((side, side)))
+    spectrum = phases.spectrum(jnp.pad(kernel, (0, side - size))) * tuning.gain(scale * frequencies((side, side)))
     found = phases.planes(spectrum, (side, side))[:size, :size]
     return found + (1 - found.sum()) / size**2

@@ -48,14 +48,27 @@ def simulate(
         resized, grids.resample_taps(taps, grids.positions(len(taps)), grids.positions(len(kernel))), kernel
     )
 
-    x = _scene(draw, jnp.where(grey, crop[..., 1:2], crop) / np.float32(255), camera, scale, real, resized & ~drawn)
+    # Draws of their own, so that a config without these effects keeps the examples that it had.
+    soft_key, light_key, grain_key = jax.random.split(jax.random.fold_in(key, 2), 3)
+    soft = ~real & ~drawn & (jax.random.uniform(soft_key) < camera.soft_scene_share)
+    x = jnp.where(grey, crop[..., 1:2], crop) / np.float32(255)
+    x = _scene(draw, x, camera, scale, real, resized & ~drawn, soft)
+    if camera.soft_scene_share:
+        x = (x + soft * _scene_grain(jax.random.fold_in(soft_key, 1), len(x))).clip(0, 1)
+    if camera.highlight_share:
+        x = _with_highlights(Draws(light_key, 96), x, grey, camera.highlight_share * (~resized & ~drawn))
     linear = real & (draw.uniform() < 0.6)  # A lens blurs light, not grey levels.
     y = degrade(jnp.where(linear, x * x, x), grids.as_corner_kernel(taps, scale), scale)
     y = jnp.where(linear, jnp.sqrt(jnp.maximum(y, 0)), y)
+    if camera.highlight_share:
+        x, y = jnp.minimum(x, 1), jnp.minimum(y, 1)
     white = jax.random.normal(noise_key, y.shape)
     developed, grain = development.develop(draw, tuning, y, white[::-1, ::-1])
     y = jnp.where(real, jnp.where(grey, developed[..., 1:2], developed), y)
     kernel = jnp.where(real, development.developed_kernel(tuning, kernel, scale), kernel)
+
+    if camera.grain_share:
+        y += _smoothed_grain(Draws(grain_key, 3), white[::-1, :, 0], camera.grain_share * ~real)[..., None]
 
     compressed = draw.uniform() < jnp.where(real, 0.5 * (camera.jpeg_share > 0), camera.jpeg_share)
     noise = draw_noise(draw, camera) * jnp.where(real | compressed, draw.uniform() ** 3, 1) * jnp.where(real, 0.2, 1)
@@ -79,12 +92,14 @@ def _scene(
     scale: int,
     real: Bool[Array, ""],
     resized: Bool[Array, ""],
+    soft: Bool[Array, ""],
 ) -> Float[Array, "side side 3"]:
     """Training photos were shrunk, and are sharp to the pixel. What a lens sees from closer is not, and may be dim."""
     softness = draw.uniform()
     sigma = scale * jnp.where(
         real, 0.1 + 0.22 * softness + 0.5 * softness**6, resized * (0.6 * softness - 0.35).clip(0)
     )
+    sigma = jnp.where(soft, 0.4 + 0.7 * softness, sigma)
     colour = jnp.hypot(sigma, (draw.uniform() < camera.soft_colour_share) * draw.uniform(0.6, 1.6))
     down, across = np.fft.fftfreq(len(x)).astype(np.float32)[:, None], np.fft.rfftfreq(len(x)).astype(np.float32)
     of_luma, of_colour = (development.gaussian(down, s) * development.gaussian(across, s) for s in (sigma, colour))
@@ -93,6 +108,33 @@ def _scene(
     x = jnp.moveaxis(phases.planes(of_colour * (spectra - luma) + of_luma * luma, x.shape[:2]), 0, -1).clip(0, 1)
     contrast = jnp.where(real, draw.uniform(0.3, 2.3).clip(0, 1), 1)
     return contrast * x + (1 - contrast) * draw.uniform() ** 3
+
+
+def _scene_grain(key: Array, side: int) -> Float[Array, "side side 1"]:
+    """A photo that is soft by nature still has grain to the pixel. One that was blurred afterwards has none."""
+    level, field = jax.random.split(key)
+    return jax.random.uniform(level, (), maxval=8 / 255) * (jax.random.uniform(field, (side, side, 1)) - 0.5)
+
+
+def _with_highlights(
+    draw: Draws, x: Float[Array, "side side 3"], grey: Bool[Array, ""], share: Float[Array, ""]
+) -> Float[Array, "side side 3"]:
+    """For a share of the draws, the scene overexposed, or dimmed and with lights of up to 60 times white."""
+    count, chosen, night = 12, draw.uniform() < share, draw.uniform() < 0.65
+    radii = draw.uniform(0.4, 1, (count, 1)) * 4 ** draw.uniform()
+    down, across = jnp.exp(-(((np.arange(len(x)) - draw.uniform(0, len(x), (2, count, 1))) / radii) ** 4))
+    lit = (np.arange(count) < draw.uniform(1, count)) * 2 * 15 ** draw.uniform() * draw.uniform(0.5, 2, (count,))
+    colours = lit[:, None] * jnp.where(grey, 1, 1 - draw.uniform() ** 2 * draw.uniform(0, 1, (count, 3)))
+    lights = down.T @ (across[..., None] * colours[:, None]).reshape(count, -1)
+    changed = jnp.where(night, x * draw.uniform(0.25, 1) + lights.reshape(x.shape), x * draw.uniform(1.2, 2.2))
+    return jnp.where(chosen, changed, x)
+
+
+def _smoothed_grain(draw: Draws, white: Float[Array, "h w"], share: Float[Array, ""]) -> Float[Array, "h w"]:
+    """For a share of the draws, grey grain of 1 to 6 levels."""
+    gain = development.gaussian(development.frequencies(white.shape), draw.uniform(0.5, 1.2))
+    level = (draw.uniform() < share) * draw.uniform(1, 6) / 255
+    return phases.planes(phases.spectrum(white) * gain * level / jnp.sqrt((gain**2).mean()), white.shape)
 
 
 def _saved(

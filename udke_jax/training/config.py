@@ -65,6 +65,9 @@ def base_config() -> ConfigDict:
                 "grey_share": 0.0,
                 "finish_share": 0.0,  # Of examples with a camera's grain and sharpening.
                 "oversharpened_share": 0.0,  # In "photos", of cameras that resolve little and sharpen hard.
+                "soft_scene_share": 0.0,  # In "photos", of scenes that are soft, with a grain of their own.
+                "highlight_share": 0.0,  # In "photos", of scenes with lights or an exposure beyond white.
+                "grain_share": 0.0,  # In "photos", of pictures with smoothed grain that no camera sharpened.
                 "estimate_share": 0.0,  # Of examples whose stated noise level errs as an estimate's does.
                 "soft_colour_share": 0.0,  # Of sharp pictures whose colour is blurred, as in one from a JPEG file.
                 "resized_clean_share": 0.0,  # Of examples under a kernel with negative lobes that get no noise.
