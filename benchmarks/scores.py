@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from udke_jax.evaluation import report
-from udke_jax.io.atomic import write_text
 from udke_jax.model.store import locate
+from udke_jax.storage.paths import write_text
 
 PAGE = Path(__file__).parent.parent / "docs/results.md"
 Summary = dict[tuple[Any, ...], dict[str, Any]]  # By set, noise and method.

@@ -16,8 +16,9 @@ from udke_jax.cli.train import load_config
 from udke_jax.inference.tiles import TILE
 from udke_jax.model.unroll import observe, unroll
 from udke_jax.model.weights import assemble, shapes_of
-from udke_jax.training import memory, step, topology
+from udke_jax.training import step
 from udke_jax.training.config import model_config, phases_of
+from udke_jax.training.run import cluster, memory
 
 # The simulation's blur counts as "other", since it lies outside the solvers.
 PARTS = {"Solve_K": "jit(_solve_k)", "Solve_X": "jit(_solve_x)", "convolutions": "conv_general_dilated"}
@@ -47,7 +48,7 @@ def main() -> None:
     parser.add_argument("--topology", default="v5e:2x2")
     parser.add_argument("--costliest", type=int, default=10)
     args, overrides = parser.parse_known_args()
-    devices = topology.devices_of(args.topology)
+    devices = cluster.tpu_slice(args.topology)
     config, show = load_config(args.config, overrides), partial(report, costliest=args.costliest)
     model = model_config(config)
 

@@ -24,7 +24,9 @@ def input_rate() -> None:
                 folder / f"{index}.png", compress_level=1
             )
         start = time.perf_counter()
-        photos = pipeline.cache_photos(sources.from_folder(folder), folder / ".cache", 128)
+        photos = pipeline.cache_photos(
+            sources.from_files(folder, sources.list_photos(folder))[0], folder / ".cache", 128
+        )
         print(f"decoding 2K PNGs, once: {len(photos) / (time.perf_counter() - start):.0f} photos/s")
         batches = pipeline.batches(photos, 128, 0, range(301), range(32))
         next(batches)

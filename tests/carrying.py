@@ -6,11 +6,11 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from udke_jax.inference import regrid
-from udke_jax.inference.framing import Framing
-from udke_jax.io import formats, images
-from udke_jax.io.metadata.carry import carry
-from udke_jax.io.picture import Picture
+from udke_jax.imagefiles import formats, images
+from udke_jax.imagefiles.metadata.transfer import transfer
+from udke_jax.imagefiles.picture import Picture
+from udke_jax.photo.options import Framing
+from udke_jax.resampling.grid import nearest
 
 RGB = np.uint8(np.indices((24, 32, 3)).transpose(1, 2, 3, 0) @ (3, 4, 25))
 
@@ -35,8 +35,8 @@ def carried(content, suffix, keep="safe", **framing):
     """The output as an open file, and its warnings in one string."""
     picture = decoded(content)
     grid = Framing(**framing).grid(*picture.pixels.shape[:2])
-    metadata = carry(picture.metadata, grid, keep, picture.notes)
-    enlarged = Picture(regrid.nearest(picture.pixels, grid), picture.layout, metadata)
+    metadata = transfer(picture.metadata, grid, keep, picture.notes)
+    enlarged = Picture(nearest(picture.pixels, grid), picture.layout, metadata)
     output, lost = images.encode_picture(enlarged, formats.BY_SUFFIX[f".{suffix}"])
     return io.BytesIO(output), "\n".join(picture.notes + lost)
 

@@ -1,5 +1,4 @@
 import errno
-import fcntl
 import os
 import tempfile
 import threading
@@ -29,7 +28,8 @@ hypothesis.settings.load_profile("seeded")
 def shared():
     folder = Path(os.environ.get("UDKE_SHARED", Path(__file__).parents[2] / "shared"))
     if not (folder / "data").is_dir():
-        pytest.skip("the reference data is absent; set UDKE_SHARED to its folder")
+        absent = pytest.fail if os.environ.get("UDKE_REQUIRE_SHARED") else pytest.skip
+        absent("the reference data is absent; set UDKE_SHARED to its folder")
     return folder
 
 
@@ -68,7 +68,7 @@ def bucket(monkeypatch, tmp_path):
     """A fake of gs://bucket on loopback. With this variable set, the client looks for no credentials."""
     from fake_bucket import Store
 
-    from udke_jax.io.bucket import _client
+    from udke_jax.storage.bucket import _client
 
     with Store() as store:
         threading.Thread(target=store.serve_forever, args=(0.01,), daemon=True).start()
@@ -83,7 +83,7 @@ def bucket(monkeypatch, tmp_path):
 @pytest.fixture
 def mount(monkeypatch, tmp_path):
     """A folder that refuses renames and flock, as a mounted bucket may."""
-    folder = tmp_path / "mount"
+    folder, fcntl = tmp_path / "mount", pytest.importorskip("fcntl")
 
     def refusing(call):
         def refuse(target, *rest, **options):

@@ -1,42 +1,53 @@
 import ast
 import re
 import runpy
-import tomllib
+import subprocess
+import sys
 from pathlib import Path
 
+import jax
+import pytest
 from PIL import Image
+from skimage import data
+
+from udke_jax import create_model, load_config, simulate
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    {"degradation"},
-    {"solvers"},
-    {"model", "simulation", "data", "io"},
-    {"training", "evaluation", "inference"},
-    {"page"},
-    {"cli"},
-]
 
 
-def test_requirements_agree_with_the_project():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    lines = [line for line in (ROOT / "requirements.txt").read_text().splitlines() if line and line[0] != "#"]
-    assert lines == project["dependencies"] + project["optional-dependencies"]["train"]
+def imported(path):
+    """The package's folders and top modules that a file imports when it runs."""
+    tree = ast.parse(path.read_text())
+    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+    nodes = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.module.startswith("udke_jax")]
+    return {f"{node.module}.{name.name}".split(".")[1] for node in nodes for name in node.names}
 
 
-def test_imports_run_one_way():
-    rank = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "udke_jax").glob("*/**/*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("udke_jax."):
-                assert rank[node.module.split(".")[1]] <= rank[path.relative_to(ROOT).parts[1]], path
+def test_imports_run_down_the_table_in_contributing():
+    order = re.findall(r"^\| `(\w+)/` \|", (ROOT / "CONTRIBUTING.md").read_text(), re.MULTILINE)
+    assert set(order) == {path.parent.name for path in (ROOT / "udke_jax").glob("*/__init__.py")}
+    for index, folder in enumerate(order):
+        above = set(order[:index]) if folder != "legacy" else set()
+        for path in (ROOT / "udke_jax" / folder).rglob("*.py"):
+            assert not imported(path) & above, path
 
 
-def test_the_page_runs_only_inference_and_reads_files():
-    for path in (ROOT / "udke_jax/page").glob("*.py"):
-        tree = ast.parse(path.read_text())
-        tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
-        modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
-        assert {name.split(".")[1] for name in modules if name.startswith("udke_jax.")} <= {"page", "inference", "io"}
+def test_upscaling_an_array_loads_no_codec_and_the_solvers_only_jax():
+    code = """
+import sys, numpy, udke_jax
+udke_jax.solve_k, udke_jax.solve_x
+assert not {"flax", "psutil"} & set(sys.modules)
+udke_jax.upscale(numpy.zeros((48, 48, 3), "uint8"))
+print(*sys.modules)
+"""
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not [name for name in loaded if re.search("imagecodecs|tifffile|heif|ImagePlugin|imagefiles.codecs", name)]
+
+
+def test_the_demo_replaces_only_its_own_figure(udke, tmp_path):
+    Image.new("RGB", (8, 8)).save(mine := tmp_path / "mine.png")
+    assert "exists" in udke("demo", "-o", mine)[2]
+    assert Image.open(mine).size == (8, 8)
 
 
 def test_the_demo_beats_bicubic_and_draws_its_figure(udke, tmp_path):
@@ -44,6 +55,7 @@ def test_the_demo_beats_bicubic_and_draws_its_figure(udke, tmp_path):
     bicubic, ours = map(float, re.search(r"bicubic (\S+) dB, ours (\S+) dB", out).groups())
     assert (status, Image.open(tmp_path / "demo.png").format) == (0, "PNG")
     assert ours > bicubic + 3
+    assert udke("demo", "-o", tmp_path / "demo.png")[0] == 0
 
 
 def test_the_kernel_example_recovers_the_kernel():
@@ -53,3 +65,12 @@ def test_the_kernel_example_recovers_the_kernel():
 def test_the_learning_example_improves_the_restoration():
     before, after = runpy.run_path(ROOT / "examples/learn_through_solvers.py")["main"]()
     assert after > before + 5
+
+
+@pytest.mark.long
+def test_the_own_loop_example_learns(quick_compile):
+    model = runpy.run_path(ROOT / "examples/own_loop.py")["main"]()
+    config, sharp = load_config("smoke"), data.chelsea()[None, 50:178, 150:278]
+    batch = jax.jit(lambda: simulate(jax.random.key(1), sharp, config))()
+    untrained, trained = (m(batch.y, batch.noise)[0][-1] - batch.x for m in (create_model(config), model))
+    assert (trained**2).mean() < 0.9 * (untrained**2).mean()

@@ -7,6 +7,7 @@ PAPER = ModelConfig("paper", 2, 7, 2, (4, 8), 1, 4, 8)
 SCALED = ModelConfig("paper", 2, 7, 2, (4, 8), 1, 4, 8, parametrisation="scaled")
 COMPACT = ModelConfig("compact", 2, 7, 2, (8, 8), 1, 8, 8)
 PHOTO = ModelConfig("compact", 2, 7, 2, (8, 8), 1, 8, 8, parametrisation="photo")
+STAGED = ModelConfig("compact", 2, 7, 2, (8,), 1, 8, 8, parametrisation="staged")
 SHORT = ("--config.train.steps=12", "--config.save_every=4", "--config.log_every=2", "--config.train.batch=4")
 
 

@@ -1,14 +1,16 @@
 import csv
 import runpy
+import signal
 
 import numpy as np
 import pytest
 import reference
 from PIL import Image
 
-from udke_jax.cli import evaluate as command
-from udke_jax.evaluation import pairs, report
-from udke_jax.evaluation.protocols import GRIDS, PROTOCOLS
+from udke_jax.evaluation import report
+from udke_jax.evaluation.datasets import stored
+from udke_jax.evaluation.datasets.stored import read_set
+from udke_jax.storage.paths import write_bytes
 
 MODEL = ("--model", "compact_x2")
 
@@ -25,10 +27,6 @@ def evaluate(udke, tmp_path):
 
 def means(results, key="psnr_rgb"):
     return {row["method"]: row.get(key) for row in results["summary"]}
-
-
-def test_the_command_offers_every_protocol():
-    assert (tuple(PROTOCOLS), tuple(GRIDS)) == (command.PROTOCOLS, command.GRIDS)
 
 
 @pytest.mark.parametrize("name", ["camera", "fkp", "gaussian8", "bicubic"])
@@ -57,11 +55,11 @@ def test_a_degraded_set_scores_as_its_source_and_takes_other_methods_results(udk
     (tmp_path / "rival").mkdir()
     for path in (tmp_path / "set/hr").iterdir():
         Image.fromarray(np.asarray(Image.open(path)) ^ 1).save(tmp_path / "rival" / f"{path.stem}.bmp")
-    direct, stored = (
+    direct, written = (
         evaluate(*MODEL, *data, "--results", tmp_path / "rival") for data in (flags, ("--data", tmp_path / "set"))
     )
-    assert means(stored) == pytest.approx(means(direct), abs=1e-4)
-    assert means(stored)["rival"] == pytest.approx(20 * np.log10(255), abs=1e-3)
+    assert means(written) == pytest.approx(means(direct), abs=1e-4)
+    assert means(written)["rival"] == pytest.approx(20 * np.log10(255), abs=1e-3)
     (tmp_path / "rival/b.bmp").unlink()
     (failure,) = evaluate(*flags, "--results", tmp_path / "rival", status=1)["failures"]
     assert (failure["image"], failure["error"]) == ("b.png", "no rival result file is named b")
@@ -72,7 +70,8 @@ def test_bare_pairs_are_on_the_centre_grid_and_lr_alone_is_scored_by_degrading_a
     for path in photos.iterdir():
         Image.open(path).resize((54, 48), Image.Resampling.BICUBIC).save(tmp_path / "pairs/lr" / path.name)
     alone = evaluate(*MODEL, "--data", tmp_path / "pairs")
-    assert (means(alone)["model"], means(alone, "lr_psnr")["model"] > 33) == (None, True)
+    assert means(alone)["model"] is None
+    assert means(alone, "lr_psnr")["model"] > 33
     photos.rename(tmp_path / "pairs/hr")
     right, wrong = (
         means(evaluate(*MODEL, "--data", tmp_path / "pairs", "--align", align)) for align in ("center", "corner")
@@ -96,8 +95,44 @@ def test_a_bad_image_is_named_and_counted(udke, photos, tmp_path):
     (photos / "broken.png").write_bytes((photos / "a.png").read_bytes()[:3000])
     Image.new("RGB", (9, 9)).save(photos / "tiny.png")
     status, _, err = udke("evaluate", *MODEL, "--data", photos, "-o", tmp_path / "out", "--figures", 0)
-    assert (status, "broken.png" in err, "tiny.png" in err, "2 of 5" in err) == (1, True, True, True)
+    assert status == 1, err
+    assert "broken.png" in err
+    assert "tiny.png" in err
+    assert "2 of 5" in err
     assert {(row["images"], row["failed"]) for row in report.read(tmp_path / "out")["summary"]} == {(3, 2)}
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        *(("evaluate", name) for name in ("results.json", "summary.csv", "summary.tex", "figures/set1_case1.png")),
+        *(("degrade", name) for name in ("manifest.json", "lr/a.png", "kernels/b.npy", "mean_kernel.npy")),
+    ],
+)
+def test_other_peoples_files_are_never_replaced(udke, photos, tmp_path, command, name):
+    write_bytes(mine := tmp_path / "out" / name, b"{}")
+    flags = ("--data", photos, "--protocol", "bicubic", *["--baselines", "bicubic"] * (command == "evaluate"))
+    for overwrite in ((), ("--overwrite",)):
+        status, _, err = udke(command, *flags, "-o", tmp_path / "out", *overwrite)
+        assert status == 1
+        assert name.partition("/")[0] in err
+    assert [path for path in (tmp_path / "out").rglob("*") if path.is_file()] == [mine]
+    assert mine.read_bytes() == b"{}"
+
+
+def test_a_set_replaces_only_what_its_manifest_lists_and_an_interrupted_one_is_not_scored(
+    udke, photos, tmp_path, monkeypatch
+):
+    command = ("degrade", "--data", photos, "--protocol", "bicubic", "-o", tmp_path / "set")
+    with monkeypatch.context() as patch:
+        patch.setattr(stored, "npy_bytes", lambda _: signal.default_int_handler(signal.SIGINT, None))
+        assert udke(*command)[0] == 130
+    assert "interrupted" in udke("evaluate", "--baselines", "bicubic", "--data", tmp_path / "set")[2]
+    assert udke(*command, "--overwrite")[0] == 0
+    (tmp_path / "set/lr/mine.txt").write_text("mine")
+    (photos / "c.png").unlink()
+    assert udke(*command, "--overwrite")[0] == 0
+    assert sorted(path.name for path in (tmp_path / "set/lr").iterdir()) == ["a.png", "b.png", "mine.txt"]
 
 
 def test_names_stay_text_in_every_format(evaluate, photos, tmp_path):
@@ -117,11 +152,11 @@ def test_an_edited_manifest_is_read_in_any_unicode_encoding_and_its_values_are_c
     text = path.read_text()
     for encoding in ("utf-8-sig", "utf-16"):
         path.write_text(text, encoding)
-        assert [case.noise for case in pairs.read_set(path.parent, 2).cases] == [2.55] * 3
+        assert [case.noise for case in read_set(path.parent, 2).cases] == [2.55] * 3
     for level in ('"2,55"', "NaN", "-1"):
         path.write_text(text.replace("2.55", level))
         with pytest.raises(ValueError, match="the noise of a is"):
-            pairs.read_set(path.parent, 2)
+            read_set(path.parent, 2)
     path.write_text(text.replace('"uniform"', '"Uniform"'))
     with pytest.raises(ValueError, match="ssim_window is 'Uniform'"):
-        pairs.read_set(path.parent, 2)
+        read_set(path.parent, 2)

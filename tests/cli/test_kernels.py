@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 from udke_jax import estimate_kernel
-from udke_jax.data.pool import load_pool
+from udke_jax.kernels.files import load_pool
 
 
 @pytest.fixture(autouse=True)
@@ -26,8 +26,10 @@ def test_a_folder_gives_a_pool_a_sheet_and_a_table_whatever_else_is_in_it(udke, 
         Image.fromarray(picture).save(name)
     (tmp_path / "cut.png").write_bytes((tmp_path / "b.png").read_bytes()[:200])
     status, out, err = udke("kernels", ".", "b.png", "-o", "out/pool.npz")
-    assert (status, "2 of 4 photos" in out) == (0, True)
-    assert ("left out cut.png" in err, "left out sky.png: it has too little detail" in err) == (True, True)
+    assert status == 0
+    assert "2 of 4 photos" in out
+    assert "left out cut.png" in err
+    assert "left out sky.png: it has too little detail" in err
 
     first, _ = load_pool([tmp_path / "out/pool.npz"], 11).values()
     assert_allclose(first, estimate_kernel(low[30:78, 90:130]), atol=0.01)
@@ -56,4 +58,13 @@ def test_a_folder_gives_a_pool_a_sheet_and_a_table_whatever_else_is_in_it(udke, 
 def test_a_refusal_names_its_cause_and_writes_nothing(udke, tmp_path, flags, message):
     Image.new("L", (64, 64), 90).save("flat.png")
     status, _, err = udke("kernels", "flat.png", *flags)
-    assert (status, message in err, [path.name for path in tmp_path.iterdir()]) == (1, True, ["flat.png"])
+    assert status == 1, err
+    assert message in err
+    assert [path.name for path in tmp_path.iterdir()] == ["flat.png"]
+
+
+@pytest.mark.parametrize("name", ["pool.csv", "pool.png"])
+def test_a_file_beside_the_pool_is_not_replaced_unless_the_pool_is_ours(udke, tmp_path, photos, name):
+    (tmp_path / name).write_text("mine")
+    assert f"{name} is in the way" in udke("kernels", photos, "-o", "pool.npz", "--overwrite")[2]
+    assert (tmp_path / name).read_text() == "mine"

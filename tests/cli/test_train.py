@@ -6,15 +6,16 @@ from pathlib import Path
 import jax
 import pytest
 
-from udke_jax.cli import cluster
 from udke_jax.cli.main import build_parser
 from udke_jax.cli.train import load_config
+from udke_jax.training.run import cluster
 
 
 @pytest.fixture
 def join(monkeypatch):
     """What JAX would be asked for. Nothing is started."""
     asked = {}
+    monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"])  # So that it is put back.
     monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: asked.update(options))
     for name in [name for name in os.environ if name.startswith(("SLURM_", "OMPI_", "CUDA_", "JAX_COORDINATOR"))]:
         monkeypatch.delenv(name)
@@ -22,7 +23,8 @@ def join(monkeypatch):
     def run(flags, **variables):
         for name, value in variables.items():
             monkeypatch.setenv(name, value)
-        cluster.join(build_parser().parse_args(["train", "--config=c", "--workdir=w", *flags.split()]))
+        args = build_parser().parse_args(["train", "--config=c", "--workdir=w", *flags.split()])
+        cluster.join(args.distributed, args.coordinator, args.processes, args.process_id, args.coordinator_bind)
         return asked
 
     return run
@@ -43,6 +45,15 @@ def join(monkeypatch):
 )
 def test_the_tasks_of_a_node_share_out_all_its_gpus(join, variables, gpus):
     assert join("--distributed", **{"CUDA_VISIBLE_DEVICES": "0,1,2,3", **variables})["local_device_ids"] == gpus
+
+
+def test_several_hosts_share_neither_a_default_cache_nor_their_autotuning(join, udke, tmp_path, monkeypatch):
+    before = jax.config.jax_compilation_cache_dir
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert "no config absent" in udke("train", "--config=absent", "--workdir", tmp_path, "--distributed")[2]
+    assert jax.config.jax_compilation_cache_dir == before
+    assert "--xla_gpu_shard_autotuning=false" in os.environ["XLA_FLAGS"].split()
 
 
 def test_the_coordinator_listens_where_it_is_told_and_says_when_it_cannot(join):

@@ -15,9 +15,9 @@ from PIL import Image, ImageCms, ImageOps
 
 from udke_jax import upscale
 from udke_jax.cli.main import main
-from udke_jax.data.pool import resize_support
-from udke_jax.io import images
-from udke_jax.io.pixels import to_float
+from udke_jax.imagefiles import images
+from udke_jax.imagefiles.picture import to_float
+from udke_jax.kernels.ops import resized
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
@@ -60,9 +60,11 @@ def test_formats_and_modes_survive(udke, picture, name, kind, mode, expected):
     options = {} if kind == "TIFF" else {"quality": 95, "progressive": True}
     (picture.quantize() if mode == "P" else picture.convert(mode)).save(name, kind, **options)
     status, out, err = udke("upscale", name, "-o", "out")
-    assert (status, "(estimated)" in out) == (0, True), err
+    assert status == 0, err
+    assert "(estimated)" in out, err
     assert Image.open(f"out/{name}").mode == expected
-    assert "CMYK to sRGB" in err if mode == "CMYK" else near(f"out/{name}", picture.convert(expected))
+    assert ("CMYK to sRGB" in err) == (mode == "CMYK")
+    assert near(f"out/{name}", picture.convert(expected))
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
@@ -99,7 +101,10 @@ def test_what_a_format_cannot_hold_is_said(udke, picture):
         "deep.tif", np.asarray(picture.convert("RGBA")).astype(np.uint16) * 257, iccprofile=PROFILE, extrasamples=[2]
     )
     status, _, err = udke("upscale", "deep.tif", "-o", "out.bmp")
-    assert (status, "16-bit" in err, "transparency" in err, "ICC" in err) == (0, True, True, True)
+    assert status == 0, err
+    assert "16-bit" in err
+    assert "transparency" in err
+    assert "ICC" in err
     assert near("out.bmp", picture)
 
 
@@ -107,7 +112,9 @@ def test_what_a_format_cannot_hold_is_said(udke, picture):
 def test_further_frames_are_mentioned(udke, picture, kind):
     picture.save("frames", kind, save_all=True, append_images=[ImageOps.invert(picture)])
     status, _, err = udke("upscale", "frames", "-o", "out.png")
-    assert (status, "first of 2 frames" in err, near("out.png", picture)) == (0, True, True)
+    assert status == 0, err
+    assert "first of 2 frames" in err
+    assert near("out.png", picture)
 
 
 @pytest.mark.long
@@ -134,12 +141,10 @@ def test_bad_files_are_named_and_the_rest_done(udke, picture, tmp_path, kind):
     os.truncate("in/cut.png", (tmp_path / "in/cut.png").stat().st_size * 3 // 4)
     (tmp_path / "in/notes.txt").write_text("hello")
     status, _, err = udke("upscale", "in", "in/notes.txt", "absent.png", "-o", "out")
-    assert (status, "cut.png: damaged" in err, "notes.txt: not a" in err, "absent.png: no such" in err) == (
-        1,
-        True,
-        True,
-        True,
-    )
+    assert status == 1, err
+    assert "cut.png: damaged" in err
+    assert "notes.txt: not a" in err
+    assert "absent.png: no such" in err
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["good.png"]
 
 
@@ -154,6 +159,7 @@ def test_bad_files_are_named_and_the_rest_done(udke, picture, tmp_path, kind):
         (("--noise", "nan"), "noise is nan"),
         (("--model", "in.png"), "not a model file"),
         (("--kernel", "absent.npy"), "absent.npy"),
+        (("--kernel", "lanczoz"), "no kernel is named"),
         (("-o", "out.xyz"), "cannot write this format"),
         (("-o", "in.png", "--overwrite"), "never overwritten"),
         (("-o", "link.png", "--overwrite"), "never overwritten"),
@@ -165,14 +171,65 @@ def test_a_refusal_is_one_line_and_writes_nothing(udke, picture, tmp_path, flags
     os.link("in.png", "link.png")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     status, _, err = udke("upscale", "in.png", "-o", "out.png", *flags)
-    assert (status, len(err.splitlines()), message in err) == (1, 1, True)
+    assert status == 1, err
+    assert len(err.splitlines()) == 1
+    assert message in err
+    assert "damaged or truncated" not in err
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("kind", ["JPEG", "PNG", "TIFF", "WEBP"])
+def test_a_region_and_a_width_are_those_of_the_upright_picture(udke, picture, kind):
+    exif = Image.Exif()
+    exif[274] = 6
+    picture.rotate(90, expand=True).save("portrait", kind, exif=exif)  # 48x40 as it is stored.
+    for flags, size in ((("--region", "0,40,16,8"), (32, 16)), (("--width", 44), (44, 53))):
+        status, _, err = udke("upscale", "portrait", "-o", "out.png", "--overwrite", *flags)
+        assert status == 0, err
+        assert Image.open("out.png").size == size
+    err = udke("upscale", "portrait", "-o", "wide.png", "--region", "40,0,8,8")[2]
+    assert err == "error: portrait: the region 40,0,8,8 reaches outside the picture, which is 40x48\n"
+
+
+def test_a_side_file_in_a_folder_is_not_replaced_unless_it_is_the_same(udke, picture, tmp_path):
+    picture.save("a.png")
+    command = ("upscale", "a.png", "-o", "out/", "--save-kernel")
+    assert udke(*command)[0] == 0
+    (tmp_path / "out/a.png").unlink()
+    assert udke(*command)[0] == 0
+    (tmp_path / "out/a.png").unlink()
+    (mine := tmp_path / "out/a.png.kernel.npy").write_text("mine")
+    assert "kernel.npy exists" in udke(*command)[2]
+    assert mine.read_text() == "mine"
+
+
+def test_a_row_or_a_name_is_a_kernel_and_a_doubtful_one_is_named_in_json(udke, picture):
+    picture.save("in.png")
+    np.save("row.npy", np.ones((1, 5)))
+    np.save("bead.npy", 100 + 3e4 * reference.gaussian(15, 1.2))
+    row, named, bead = (
+        json.loads(udke("upscale", "in.png", "-o", "out.png", "--overwrite", "--json", "--kernel", name)[1])
+        for name in ("row.npy", "gaussian:1", "bead.npy")
+    )
+    assert_allclose(row["kernel"], np.pad(np.full((1, 5), 0.2), ((2, 2), (0, 0))))
+    assert_allclose(named["kernel"], reference.gaussian(9, 1), atol=1e-7)
+    assert row["notes"] == named["notes"] == []
+    assert "offset of 100" in bead["notes"][0]
+
+
+def test_a_name_that_the_console_cannot_encode_is_spelt_out(picture, monkeypatch):
+    picture.save("写真.png")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(console := io.BytesIO(), "cp1252", write_through=True))
+    assert main(["upscale", "写真.png", "-o", "out/"]) == 0
+    assert console.getvalue().startswith(rb"\u5199\u771f.png -> ")
 
 
 def test_a_nan_in_a_file_is_refused(udke, tmp_path):
     tifffile.imwrite("nan.tif", np.full((8, 8), np.nan, np.float32))
     status, _, err = udke("upscale", "nan.tif", "-o", "out.tif")
-    assert (status, "nan.tif: image holds NaN" in err, (tmp_path / "out.tif").exists()) == (1, True, False)
+    assert status == 1, err
+    assert "nan.tif: image holds NaN" in err
+    assert not (tmp_path / "out.tif").exists()
 
 
 def test_a_huge_picture_is_refused_from_its_header(udke, picture, tmp_path):
@@ -182,7 +239,8 @@ def test_a_huge_picture_is_refused_from_its_header(udke, picture, tmp_path):
     content[29:33] = struct.pack(">I", zlib.crc32(content[12:29]))
     (tmp_path / "huge.png").write_bytes(content)
     status, _, err = udke("upscale", "huge.png", "-o", "out.png")
-    assert (status, "limit of 250 megapixels" in err) == (1, True)
+    assert status == 1, err
+    assert "limit of 250 megapixels" in err
 
 
 def test_existing_outputs_are_kept_and_a_folder_can_be_continued(udke, picture, tmp_path):
@@ -216,7 +274,8 @@ def test_a_folder_passes_over_what_is_no_picture_and_writes_new_formats_lossless
     tifffile.imwrite("in/c.gtiff", np.asarray(picture, np.float32) / 255, photometric="rgb")
     status, out, _ = udke("upscale", "in", "-o", "out", "--json")
     assert (status, [json.loads(line)["output"][4:] for line in out.splitlines()]) == (0, ["a.png", "b.png", "c.tif"])
-    assert (near("out/a.png", picture), near("out/b.png", picture)) == (True, True)
+    assert near("out/a.png", picture)
+    assert near("out/b.png", picture)
 
 
 def test_a_loss_is_named_in_a_warning_and_in_json(udke, picture):
@@ -224,7 +283,8 @@ def test_a_loss_is_named_in_a_warning_and_in_json(udke, picture):
     status, out, err = udke("upscale", "map.tif", "-o", "out.png", "--json", "--width", 60, "--compare")
     record = json.loads(out)
     assert (status, record["scale"], record["width"], record["height"]) == (0, 1.5, 60, 72)
-    assert ("georeferencing" in record["notes"][0], err) == (True, f"warning: map.tif: {record['notes'][0]}\n")
+    assert "georeferencing" in record["notes"][0]
+    assert err == f"warning: map.tif: {record['notes'][0]}\n"
     assert Image.open("out.png").info["dpi"] == pytest.approx((450, 225), abs=0.1)
 
 
@@ -246,7 +306,9 @@ def test_the_saved_kernel_can_be_given_back(udke, picture):
         "upscale", "in.png", "-o", "a.png", "--save-kernel", "k.npy", "--compare", "--json", "--noise", 2
     )
     record = json.loads(out)
-    assert (status, record["noise"], record["noise_estimated"]) == (0, 2, False)
+    assert status == 0
+    assert record["noise"] == 2
+    assert not record["noise_estimated"]
     assert_array_equal(np.load("k.npy"), np.float32(record["kernel"]))
     assert Image.open("a.png.compare.png").width > 1000
     np.savetxt("k.csv", record["kernel"], delimiter=",")
@@ -254,7 +316,7 @@ def test_the_saved_kernel_can_be_given_back(udke, picture):
         used = np.array(
             json.loads(udke("upscale", "in.png", "-o", f"{name}.png", "--kernel", name, "--json")[1])["kernel"]
         )
-        assert_allclose(resize_support(used, 11), record["kernel"], atol=0.01)
+        assert_allclose(resized(used, 11), record["kernel"], atol=0.01)
         assert near(f"{name}.png", picture)
 
 
@@ -269,4 +331,5 @@ def test_help_loads_no_heavy_library_and_upscaling_no_extra(picture):
         "assert main(['import-torch', '.', '-o', 'm']) == 1"
     )
     err = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stderr
-    assert ("pip install '.[train]'" in err, "pip install '.[torch]'" in err) == (True, True)
+    assert "pip install '.[train]'" in err
+    assert "pip install '.[torch]'" in err

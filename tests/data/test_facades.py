@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_array_equal
 from skimage import data
 
-from udke_jax.data import facades
+from udke_jax.data.generated import facades
 
 
 def straightness(picture):

@@ -12,13 +12,17 @@ from udke_jax.data.pipeline import batches, cache_photos
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
+def listed(folder):
+    return sources.from_files(folder, sources.list_photos(folder))[0]
+
+
 def test_odd_photos_are_converted_or_skipped_by_name(photos, photo, tmp_path):
     Image.fromarray(photo[:80, :80, 0]).save(photos / "grey.png")
     Image.fromarray(photo[:80, :80]).convert("RGBA").save(photos / "rgba.png")
     Image.fromarray(photo[:20, :200]).save(photos / "small.png")
     (photos / "corrupt.png").write_bytes((photos / "a.png").read_bytes()[:4000])
     with pytest.warns(UserWarning, match="skipping") as caught:
-        cached = cache_photos(sources.from_folder(photos), tmp_path / "cache", 64)
+        cached = cache_photos(listed(photos), tmp_path / "cache", 64)
     assert [str(warning.message).split()[1] for warning in caught] == ["corrupt.png:", "small.png:"]
     pixels = {entry.name: np.load(entry.path) for entry in cached}
     assert_array_equal(pixels["grey.png"], photo[:80, :80, :1].repeat(3, -1))
@@ -26,9 +30,8 @@ def test_odd_photos_are_converted_or_skipped_by_name(photos, photo, tmp_path):
 
 
 def test_crops_depend_only_on_the_seed_step_and_member_and_need_no_second_decode(photos, tmp_path):
-    listed = sources.from_folder(photos)
-    cache_photos(listed, tmp_path, 32)
-    cached = cache_photos([entry._replace(load=pytest.fail) for entry in listed], tmp_path, 32)
+    cache_photos(listed(photos), tmp_path, 32)
+    cached = cache_photos([entry._replace(load=pytest.fail) for entry in listed(photos)], tmp_path, 32)
     whole = np.stack(list(batches(cached, 32, 0, range(5), range(4))))
     assert_array_equal(list(batches(cached, 32, 0, range(3, 5), range(2, 4))), whole[3:, 2:])
     assert len({crop.tobytes() for crop in whole.reshape(20, -1)}) == 20
@@ -39,7 +42,7 @@ def test_a_pipeline_closes_its_files_at_its_end_and_when_it_is_left_early(photos
     def open_photos():
         return sum(file.path.startswith(str(tmp_path.resolve())) for file in psutil.Process().open_files())
 
-    cached = cache_photos(sources.from_folder(photos), tmp_path / "cache", 32)
+    cached = cache_photos(listed(photos), tmp_path / "cache", 32)
     list(batches(cached, 32, 0, range(3), range(8)))
     assert open_photos() == 0
     crops = batches(cached, 32, 0, range(1000), range(8))

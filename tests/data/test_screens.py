@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_array_equal
 
-from udke_jax.data import screens
+from udke_jax.data.generated import screens
 
 
 def test_screens_follow_their_seed_and_have_even_ground_and_hard_edges():

@@ -7,11 +7,11 @@ import pytest
 import tensorflow_datasets as tfds
 from PIL import Image
 
-from udke_jax.data import sources
 from udke_jax.data.pipeline import cache_photos
-from udke_jax.io import lease
+from udke_jax.data.tfds import from_tfds
+from udke_jax.storage import lease
 from udke_jax.training.config import base_config
-from udke_jax.training.inputs import gather_photos
+from udke_jax.training.dataset import gather
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -40,14 +40,15 @@ def test_a_tfds_set_mixes_with_a_folder_and_can_be_evaluated(udke, photos, photo
                 yield i, {"lr": photo[:8, :8], "hr": photo[50 * i : 50 * i + 72, :72], "file_name": f"../day/p{i}.jpg"}
 
     UdkeTestPairs(data_dir=tmp_path / "tfds").download_and_prepare()
-    data = base_config().data
+    data = (config := base_config()).data
     data.update(folders=str(photos), tfds="udke_test_pairs", tfds_dir=str(tmp_path / "tfds"), validation=2)
-    training, held = gather_photos(data, tmp_path / "cache", 64)
-    assert (len(training), len(held)) == (6, 2)
+    training, held, validation, *_ = gather(config, 64, tmp_path / "cache", tmp_path / "validation", None)
+    assert (len(training + held), len(validation.cases)) == (8, 2)
     found = {np.load(entry.path).tobytes() for entry in training + held}
     assert found > {photo[50 * i : 50 * i + 72, :72].tobytes() for i in range(5)}
     status, out, _ = udke("degrade", "--tfds", data.tfds, "--tfds-dir", data.tfds_dir, "-o", tmp_path / "set")
-    assert (status, "wrote 2 pairs" in out) == (0, True)
+    assert status == 0
+    assert "wrote 2 pairs" in out
     assert sorted(path.name for path in (tmp_path / "set/hr").iterdir()) == ["p0.png", "p1.png"]
 
 
@@ -76,7 +77,7 @@ def test_div2k_is_prepared_once_and_its_photos_have_their_file_names(udke, downl
     root = str(tmp_path / "tfds")
     tfds.builder("div2k", data_dir=root)  # Its imports are not for two threads at once.
     with ThreadPoolExecutor(2) as hosts:
-        whole, part = hosts.map(lambda spec: list(sources.from_tfds(spec, root)), ["div2k", "div2k@train[25:]@lr"])
+        whole, part = hosts.map(lambda spec: list(from_tfds(spec, root)), ["div2k", "div2k@train[25:]@lr"])
     assert (len(downloads), len(whole), len(part)) == (1, 40, 15)
     for found, ending in ((whole, ""), (part, "x2")):
         assert [p.name for p in found] == [f"{round(255 * float(p.load().mean())):04d}{ending}.png" for p in found]
@@ -84,7 +85,7 @@ def test_div2k_is_prepared_once_and_its_photos_have_their_file_names(udke, downl
     assert [entry.name for entry in cache_photos(whole[:2], tmp_path / "cache", 8)] == ["div2k_00000", "div2k_00001"]
 
     (tmp_path / "old").mkdir()
-    for index, found in enumerate(sources.from_tfds("div2k@validation", root)):
+    for index, found in enumerate(from_tfds("div2k@validation", root)):
         level = round(255 * float(found.load().mean())) + 1
         Image.new("RGB", (48, 48), (level,) * 3).save(tmp_path / f"old/div2k_{index:05d}.png")
     flags = (

@@ -1,3 +1,5 @@
+import shutil
+
 import pytest
 from PIL import Image
 
@@ -26,7 +28,7 @@ def bicubic(udke, tmp_path):
 
     def run(*flags, status=0):
         out = tmp_path / "out"
-        (out / "results.json").unlink(missing_ok=True)
+        shutil.rmtree(out, ignore_errors=True)
         found, *printed = udke("evaluate", "--baselines", "bicubic", "-o", out, "--figures", 0, *flags)
         assert found == status, printed
         return report.read(out) if (out / "results.json").exists() else None, "".join(printed)

@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
-from udke_jax.evaluation import alignment
+from udke_jax.evaluation.datasets.checks import pair_shift
 
 
 def sampled(truth, scale, first):
@@ -17,12 +17,12 @@ def test_a_known_shift_is_measured_despite_blur_noise_and_exposure(photo, scale,
     truth, offset = photo[40:232, 120:336] / 255, (scale - 1) / 2
     low = 0.8 * sampled(truth, scale, np.add(shift, offset)) + 0.1
     low += np.random.default_rng(0).normal(0, 0.01, low.shape)
-    assert alignment.pair_shift(truth, low, scale, offset) == pytest.approx(shift, abs=0.1)
+    assert pair_shift(truth, low, scale, offset) == pytest.approx(shift, abs=0.1)
 
 
 def test_flat_and_unrelated_pictures_give_no_shift(photo):
-    assert alignment.pair_shift(np.ones((64, 64, 3)), np.ones((32, 32, 3)), 2, 0.5) is None
-    assert alignment.pair_shift(photo[:192, :192] / 255, photo[300:396, 300:396] / 255, 2, 0.5) is None
+    assert pair_shift(np.ones((64, 64, 3)), np.ones((32, 32, 3)), 2, 0.5) is None
+    assert pair_shift(photo[:192, :192] / 255, photo[300:396, 300:396] / 255, 2, 0.5) is None
 
 
 @pytest.mark.parametrize(("first", "grid"), [((0, 0), "corner"), ((-0.5, -0.5), "fkp"), ((2.5, 0.5), None)])
@@ -45,4 +45,5 @@ def test_pairs_off_the_grid_get_a_warning_with_the_shift_and_the_remedy(build, b
 @pytest.mark.parametrize("name", ["div2krk_x2", "div2krk_x4", "realsr_x4"])
 def test_published_pairs_lie_on_the_centre_grid(bicubic, shared, name):
     results, said = bicubic("--data", shared / "data/photos/test" / name, "--scale", name[-1], "--every", 4)
-    assert (results["sets"][name]["measured_shift"], "warning" in said) == (pytest.approx([0, 0], abs=0.2), False)
+    assert results["sets"][name]["measured_shift"] == pytest.approx([0, 0], abs=0.2)
+    assert "warning" not in said

@@ -76,7 +76,9 @@ def test_the_reported_layouts_give_one_pair_each(bicubic, shared, name):
 )
 def test_what_cannot_be_paired_for_certain_is_refused_with_the_cause(build, bicubic, patterns, cause):
     results, said = bicubic("--data", build(patterns), status=1)
-    assert (results, cause in said, "--lr DIR --hr DIR" in said) == (None, True, True)
+    assert results is None
+    assert cause in said
+    assert "--lr DIR --hr DIR" in said
 
 
 def test_files_without_a_partner_are_named_and_counted(build, bicubic):

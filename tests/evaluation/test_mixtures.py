@@ -16,16 +16,19 @@ BICUBIC = ("--protocol", "bicubic")
 def test_pictures_at_two_sizes_are_refused_whatever_they_are_called(build, bicubic, patterns):
     folder = build(patterns)
     results, said = bicubic("--data", folder, *BICUBIC, status=1)
-    assert (results, "looks like LR and HR together" in said) == (None, True)
+    assert results is None
+    assert "looks like LR and HR together" in said
     results, said = bicubic("--hr", folder, *BICUBIC)
-    assert (results["summary"][0]["images"], "looks like LR and HR together" in said) == (6, True)
+    assert results["summary"][0]["images"] == 6
+    assert "looks like LR and HR together" in said
 
 
 def test_one_small_copy_among_many_photos_gets_a_warning(build, bicubic):
     folder = build({"a{n}.png": 1, "b{n}.png": 1})
     Image.open(folder / "a1.png").reduce(2).save(folder / "a1_preview.png")
     results, said = bicubic("--data", folder, *BICUBIC)
-    assert (results["summary"][0]["images"], "a1_preview.png is a smaller copy of a1.png" in said) == (7, True)
+    assert results["summary"][0]["images"] == 7
+    assert "a1_preview.png is a smaller copy of a1.png" in said
 
 
 def test_other_photos_of_half_the_size_and_folders_called_low_and_high_are_truths(build, bicubic, photo):
@@ -33,7 +36,8 @@ def test_other_photos_of_half_the_size_and_folders_called_low_and_high_are_truth
     (folder / "low").mkdir()
     Image.fromarray(photo[200:248, 200:254]).save(folder / "low/dusk.png")
     results, said = bicubic("--data", folder, *BICUBIC)
-    assert (results["summary"][0]["images"], "warning" in said) == (4, False)
+    assert results["summary"][0]["images"] == 4
+    assert "warning" not in said
 
 
 def test_an_lr_folder_taken_for_truths_gets_a_warning(build, bicubic):

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from udke_jax.evaluation import names
+from udke_jax.evaluation.datasets import names
 
 
 def matched(files, cases, scale=2):

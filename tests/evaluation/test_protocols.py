@@ -4,9 +4,9 @@ import reference
 from numpy.testing import assert_allclose
 from PIL import Image
 
-from udke_jax.degradation.resample import bicubic
 from udke_jax.evaluation import cases
 from udke_jax.evaluation.protocols import PROTOCOLS, observe
+from udke_jax.resampling.interpolation import bicubic
 
 
 @pytest.mark.parametrize("scale", [2, 3, 4])

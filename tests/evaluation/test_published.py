@@ -5,8 +5,9 @@ import scipy.io
 from numpy.testing import assert_allclose
 from PIL import Image
 
-from udke_jax.evaluation import layouts, report
-from udke_jax.evaluation.published import paired_set
+from udke_jax.evaluation import report
+from udke_jax.evaluation.datasets import layouts
+from udke_jax.evaluation.datasets.published import paired_set
 
 
 @pytest.fixture
@@ -33,8 +34,12 @@ def test_each_pair_gets_its_own_true_kernel(div2krk, scale):
 def test_a_model_takes_its_own_scale_and_is_scored_against_the_true_kernels(div2krk, udke, tmp_path):
     status, out, _ = udke("evaluate", "--model", "compact_x4", "--data", div2krk, "--passes", 1, "-o", tmp_path / "out")
     rows = {row["method"]: row for row in report.read(tmp_path / "out")["summary"]}
-    assert (status, "3 pairs at x4" in out) == (0, True)
+    assert status == 0
+    assert "3 pairs at x4" in out
     assert (list(rows), rows["model"]["kernel_support"]) == (["bicubic", "mean-kernel", "true-kernel", "model"], "11")
+    true = [reference.gaussian(11, 4 / 3 + n / 20) for n in (1, 2, 10)]
+    expected = np.mean([reference.psnr(np.mean(true, 0), kernel) for kernel in true])
+    assert rows["mean-kernel"]["kernel_psnr"] == pytest.approx(expected, abs=1e-3)
 
 
 def test_a_published_kernel_keeps_its_support(div2krk, shared):

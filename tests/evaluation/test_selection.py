@@ -25,4 +25,5 @@ def test_lr_pictures_alone_have_no_image_scores(build, bicubic):
     folder = build({"DIV2K_test_LR_unknown/X2/{n}x2.png": 2})
     for source in (("--data", folder), ("--lr", folder / "DIV2K_test_LR_unknown")):
         results, said = bicubic(*source)
-        assert ("psnr_y" in results["summary"][0], "3 LR pictures" in said) == (False, True)
+        assert "psnr_y" not in results["summary"][0]
+        assert "3 LR pictures" in said

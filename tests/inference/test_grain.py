@@ -3,8 +3,7 @@ import pytest
 from made import grain, lettering, softly_halved
 from skimage import data
 
-from udke_jax.inference.grain import estimate_grain
-from udke_jax.inference.noise import estimate_noise
+from udke_jax.inference.estimators.noise import estimate_grain, estimate_noise
 
 
 def measured(pixels):

@@ -4,7 +4,7 @@ from made import lettering, overlaid, softly_halved
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
-from udke_jax.inference import overlays
+from udke_jax.inference.estimators import overlays
 
 
 @pytest.mark.parametrize("kind", ["stamp", "watermark", "frame", "bars"])

@@ -1,6 +1,6 @@
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from udke_jax.inference.threads import serial_blas
+from udke_jax.resources import serial_blas
 
 
 def counts():

@@ -6,6 +6,7 @@ import pytest
 import reference
 import tiny
 from flax import nnx
+from made import overlaid, softly_halved
 from numpy.testing import assert_allclose
 
 import udke_jax as udke
@@ -70,3 +71,26 @@ def test_a_built_in_name_and_state_that_training_would_lose_are_refused():
 
     with pytest.raises(ValueError, match=r"net_x/mean of Normalised is not an nnx\.Param"):
         shapes_of(dataclasses.replace(tiny.PAPER, variant="normalised"))
+
+
+def test_the_flags_of_earlier_releases_can_be_set_and_read():
+    class Flagged(Wiener):
+        wraps, default_passes, pools_crops, learns_first_kernel = False, 2, True, True
+
+    model, plain = (kind(tiny.PAPER, nnx.Rngs(0)) for kind in (Flagged, Wiener))
+    assert model.hints == plain.hints._replace(border=0, passes=2, kernel_crops="pooled", loss="compact")
+    plain.tight_tiles = True
+    assert plain.hints.halo == 12
+    assert udke.PaperModel.wraps is udke.PaperModel.seamless_estimate is True
+    assert build(tiny.PHOTO).signed_kernels is True
+
+
+def test_an_overlay_stays_in_place_under_a_model_that_wraps(photo):
+    class Sparing(Wiener):
+        spares_overlays = True
+
+    config = dataclasses.replace(tiny.PAPER, stages=1, kernel_size=3)
+    framed = overlaid(softly_halved(photo[:192, 120:312]), "frame")
+    result = udke.upscale(framed, model=Sparing(config, nnx.Rngs(0)), noise=0).image
+    assert result[:5].min() > 0.9
+    assert result[12:16, 40:150].mean() == pytest.approx(framed[6:8, 20:75].mean() / 255, abs=0.02)

@@ -7,12 +7,12 @@ from types import SimpleNamespace
 import pytest
 from PIL import Image
 
-from udke_jax.inference.files import Enlarged
+from udke_jax.page import jobs
 from udke_jax.page import photo as photos
-from udke_jax.page import visits
 from udke_jax.page.actions import Actions
-from udke_jax.page.settings import Offer
-from udke_jax.page.worker import Worker
+from udke_jax.page.jobs import Worker
+from udke_jax.page.settings import ServedModels
+from udke_jax.photo.files import Enlarged
 
 PLAIN = ("automatic", 2, 1, "")
 
@@ -38,7 +38,7 @@ def engine(monkeypatch):
 
 @pytest.fixture
 def actions(tmp_path, engine):
-    actions = Actions(Offer({"automatic": None}), visits.Visits(tmp_path), Worker())
+    actions = Actions(ServedModels({"automatic": None}), jobs.Visits(tmp_path), Worker())
     yield actions
     engine.go.set()
     actions.worker.close()
@@ -96,19 +96,22 @@ def test_a_full_result_outlives_previews_and_is_offered_only_for_its_settings(ac
         (("automatic", 9, 1, ""), "unsupported scale 9"),
         (("automatic", None, 1, ""), "scale is '', but must be a number"),
         (("automatic", 2, 1, "nan"), "noise is nan"),
+        (("automatic", 2, 1, "", "/etc/kernel.npy"), "no kernel is named"),
     ],
 )
 def test_bad_settings_are_named_and_nothing_runs(actions, engine, values, cause):
     upload(actions, "a")
     (state,) = actions.show("a", values)
-    assert (state.failed, cause in state.message, engine.started) == (True, True, [])
+    assert state.failed
+    assert cause in state.message
+    assert engine.started == []
 
 
 def test_uploads_are_deleted_when_replaced_or_idle_and_their_number_is_limited(actions, monkeypatch):
-    monkeypatch.setattr(visits, "MOST", 2)
+    monkeypatch.setattr(jobs, "MOST", 2)
     replaced, idle, active = (upload(actions, key) for key in "aab")
     with pytest.raises(ValueError, match="pictures of 2 pages"):
         upload(actions, "c")
-    idle.used -= visits.IDLE + 1
+    idle.used -= jobs.IDLE + 1
     actions.visits.end_idle()
     assert [visit.folder.exists() for visit in (replaced, idle, active)] == [False, False, True]

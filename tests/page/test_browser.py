@@ -114,11 +114,12 @@ def page(browser, server):
     page.goto(server.url)
     page.wait_for_selector(".drop")
     yield page
+    page.goto("about:blank")
+    until(lambda: not server.files())
     page.close()
     assert requested
     assert [url for url in requested if not url.startswith((f"{server.url}/", "data:", f"blob:{server.url}"))] == []
     assert faults == []
-    until(lambda: not server.files())
 
 
 def send(page, kind, path):
@@ -143,9 +144,12 @@ def test_the_download_is_what_the_command_on_the_page_writes(page, server, photo
     assert "--noise" not in page.text_content(".command")
 
     page.get_by_label("number input for Strength").fill("0.65")
-    page.get_by_placeholder("estimated").fill("3")
+    page.get_by_label("Noise").fill("3")
     page.keyboard.press("Enter")
     page.wait_for_selector(".command:has-text('--strength 0.65 --noise 3')")
+    page.get_by_label("Kernel").fill("gaussian:1.2")
+    page.keyboard.press("Enter")
+    page.wait_for_selector(".command:has-text('--kernel gaussian:1.2')")
     with page.expect_download() as download:
         page.click(".download")
     status, out, err = udke(*shlex.split(page.text_content(".command"))[1:], "--json")
@@ -205,12 +209,31 @@ def test_a_large_photo_gets_a_preview_and_its_full_run_can_be_cancelled(page, ph
 
     page.click("#whole")
     page.wait_for_selector("#status:has-text('Enlarging the picture') progress[value]")
-    assert page.get_by_placeholder("estimated").is_disabled()
+    assert page.get_by_label("Noise").is_disabled()
     page.click("#cancel")
     page.wait_for_selector("#status:has-text('Cancelled') >> nth=0")
     page.wait_for_selector("#whole")
     assert page.locator(".download").count() == 0
     assert page.get_by_label("number input for Scale").input_value() == "2"
+
+
+def test_ten_tabs_of_one_browser_all_work_and_closing_them_deletes_their_pictures(browser, server, photo, tmp_path):
+    Image.fromarray(photo[:48, :48]).save(tmp_path / "a.png")
+    context = browser.new_context()
+    context.set_default_timeout(1000 * PATIENCE)
+    tabs = [context.new_page() for _ in range(10)]
+    for tab in tabs:
+        tab.goto(server.url)
+        tab.wait_for_selector(".drop")
+    for tab in tabs:
+        tab.bring_to_front()
+        send(tab, "drop", tmp_path / "a.png")
+        tab.wait_for_selector(".done")
+    assert server.files().count("result") == 10
+    for tab in tabs:
+        tab.close(run_before_unload=True)
+    until(lambda: not server.files())
+    context.close()
 
 
 def test_only_the_pages_own_requests_are_served(server):

@@ -16,7 +16,8 @@ def own_process(monkeypatch):
 def test_a_missing_extra_gets_the_install_command(udke, monkeypatch):
     monkeypatch.setitem(sys.modules, "gradio", None)
     status, _, err = udke("serve", "--port=0", "--model=compact_x2")
-    assert (status, "pip install '.[page]'" in err) == (1, True)
+    assert status == 1, err
+    assert "pip install '.[page]'" in err
 
 
 def test_what_stops_it_from_starting_is_named(udke):
@@ -29,4 +30,6 @@ def test_what_stops_it_from_starting_is_named(udke):
             ("--model=absent", "no model absent"),
         ):
             status, out, err = udke("serve", "--model=compact_x2", flag)
-            assert (status, out, cause in err) == (1, "", True)
+            assert status == 1, err
+            assert out == ""
+            assert cause in err

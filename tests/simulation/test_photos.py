@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 from udke_jax import recipes
-from udke_jax.simulation import development, photos
-from udke_jax.simulation.kernels import Draws
+from udke_jax.kernels.sample import Draws
+from udke_jax.simulation import camera_processing, photos
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -16,7 +16,7 @@ def examples(crop, count, families=None, **changes):
     camera = recipes.photo(2).camera
     camera.update(wrap=True, noise_levels=(0.0,), any_noise_share=0.0, jpeg_share=0.0, grey_share=0.0, **changes)
     camera.families.update(families or {})
-    run = jax.jit(jax.vmap(lambda key: photos.simulate(key, crop, np.zeros((0, 11, 11), np.float32), camera, 2)))
+    run = jax.jit(jax.vmap(lambda key: photos.simulate(key, crop / 255, np.zeros((0, 11, 11), np.float32), camera, 2)))
     return jax.device_get(run(jax.random.split(jax.random.key(0), count)))
 
 
@@ -45,9 +45,9 @@ def test_resized_examples_include_pillows(photo):
 
 def test_a_cameras_kernel_passes_low_frequencies_whole_and_then_falls_steeply():
     def kernel(key):
-        tuning = development.sample_tuning(Draws(key, 8))
+        tuning = camera_processing.sample_tuning(Draws(key, 8))
         lens = jax.nn.softmax(-np.square(np.indices((15, 15)) - 7).sum(0) / (2 * (2 * tuning.lens) ** 2), (0, 1))
-        return development.developed_kernel(tuning, lens, 2)
+        return camera_processing.developed_kernel(tuning, lens, 2)
 
     kernels = jax.jit(jax.vmap(kernel))(jax.random.split(jax.random.key(0), 32))
     low, high = np.median(kernels.sum(1) @ np.cos(np.pi * np.outer(np.arange(15) - 7, [0.15, 0.5])), 0)
@@ -59,9 +59,9 @@ def test_a_cameras_kernel_passes_low_frequencies_whole_and_then_falls_steeply():
 def test_the_stated_share_of_cameras_resolves_less_and_still_boosts(share):
     def gains(key):
         draw = Draws(key, 16)
-        usual = development.sample_tuning(draw)
-        both = usual, development.oversharpened(draw, usual, share)
-        return [t.gain(np.array([0.1, 0.33])) * development.gaussian(np.array([0.1, 0.33]), t.lens) for t in both]
+        usual = camera_processing.sample_tuning(draw)
+        both = usual, camera_processing.oversharpened(draw, usual, share)
+        return [t.gain(np.array([0.1, 0.33])) * camera_processing.gaussian(np.array([0.1, 0.33]), t.lens) for t in both]
 
     usual, found = np.array(jax.vmap(gains)(jax.random.split(jax.random.key(0), 400)))
     changed = (usual != found).any(1)

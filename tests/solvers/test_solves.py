@@ -167,3 +167,17 @@ def test_float32_solve_k_is_accurate_on_soft_and_on_faint_pictures(photo, bounda
         expected = reference.solve_k(low, x, start, alpha, 2, boundary)
         error = udke.solve_k(low, x, start, alpha, boundary=boundary) - expected
         assert np.linalg.norm(error) < 2e-3 * np.linalg.norm(expected)
+
+
+def test_channels_first_is_named_but_a_strip_of_many_channels_is_still_solved():
+    y, kernel = np.ones((1, 3, 8, 8), np.float32), np.ones((1, 1), np.float32)
+    with pytest.warns(UserWarning, match=r"moveaxis\(y, -3, -1\)"):
+        assert udke.solve_x(y, 0 * y, kernel, 1, scale=1).mean() == pytest.approx(0.5)
+    with pytest.warns(UserWarning, match="axis order"), pytest.raises(ValueError, match="axis order"):
+        udke.solve_k(y, np.ones((1, 3, 16, 16), np.float32), kernel, 1)
+
+
+def test_a_mask_is_never_dropped_in_silence():
+    y = np.ma.masked_equal(np.eye(4, dtype=np.float32)[..., None], 1)
+    with pytest.raises(ValueError, match="masked samples"):
+        udke.solve_x(y, y.data, np.ones((1, 1)), 1, scale=1)

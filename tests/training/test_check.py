@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 import tiny
 
-from udke_jax.cli.train import CONFIGS, load_config
-from udke_jax.training import memory, step, topology
+from udke_jax.cli.train import load_config
+from udke_jax.training import loop, step
 from udke_jax.training.config import phases_of
+from udke_jax.training.config_files import CONFIGS
+from udke_jax.training.run import cluster, memory
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -40,7 +42,9 @@ def test_a_check_reads_the_data_and_compiles_but_leaves_no_workdir(udke, tmp_pat
     (photos / "damaged.png").write_bytes(b"not a picture")
     flags = (f"--config.data.folders={photos}", "--config.data.synthetic=0", f"--config.data.cache={tmp_path}/run/own")
     status, out, err = udke(*FLAGS, "--workdir", tmp_path / "run", "--check", *flags)
-    assert (status, "2 training photos, 1 held back" in out, "skipping damaged.png" in err) == (0, True, True)
+    assert status == 0, err
+    assert "2 training photos, 1 held back" in out
+    assert "skipping damaged.png" in err
     needed, present = map(float, re.search(r"phase train.* needs (\S+) GB of the (\S+) GB", out).groups())
     assert needed < 0.1 < 1 < present
     assert not (tmp_path / "run").exists()
@@ -50,13 +54,16 @@ def test_a_check_finds_a_runs_place_and_its_conflicts_and_touches_nothing(udke, 
     def snapshot():
         return {path: path.stat().st_mtime_ns for path in (tmp_path, *tmp_path.rglob("*"))}
 
-    monkeypatch.setattr(memory, "fitted_step", lambda *_: memory.Fitted(None, "fits"))
+    monkeypatch.setattr(loop, "compile_step", lambda *_: (None, "fits"))
     shutil.copytree(V1 / "workdir", tmp_path, dirs_exist_ok=True)
     before, flags = snapshot(), ("train", "--config", V1 / "configs/smoke.py", "--workdir", tmp_path, "--check")
     status, out, _ = udke(*flags)
-    assert (status, "at step 22" in out) == (0, True)
+    assert status == 0
+    assert "at step 22" in out
     status, _, err = udke(*flags, "--config.model.stages=3")
-    assert (status, "model.stages was 2 and is now 3" in err, snapshot()) == (1, True, before)
+    assert status == 1, err
+    assert "model.stages was 2 and is now 3" in err
+    assert snapshot() == before
 
 
 @pytest.mark.parametrize(
@@ -73,13 +80,16 @@ def test_a_check_finds_a_runs_place_and_its_conflicts_and_touches_nothing(udke, 
 )
 def test_a_check_fails_with_what_would_stop_the_run(udke, tmp_path, flag, message):
     status, _, err = udke(*FLAGS, "--workdir", tmp_path / "run", "--check", flag)
-    assert (status, message in err.splitlines()[-1]) == (1, True)
+    assert status == 1, err
+    assert message in err.splitlines()[-1]
 
 
 @pytest.mark.long
 def test_a_later_phase_that_cannot_fit_fails_the_check_and_the_start(udke, greedy, tmp_path):
     status, out, err = udke(*greedy, "--check")
-    assert (status, "phase small, batch 4: needs" in out, "does not fit" in out) == (1, True, True)
+    assert status == 1
+    assert "phase small, batch 4: needs" in out
+    assert "does not fit" in out
     assert re.search(r"phase train needs .* --config.train.remat or --config.train.accumulate=\d+", err)
     status, _, again = udke(*greedy)
     assert (status, again.splitlines()[-1]) == (1, err.splitlines()[-1])
@@ -90,7 +100,7 @@ def test_running_out_of_memory_in_a_step_names_remat_and_accumulate(udke, tmp_pa
     def exhausted(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 1125899906842624 bytes.")
 
-    monkeypatch.setattr(memory, "fitted_step", lambda *_: memory.Fitted(exhausted, "fits"))
+    monkeypatch.setattr(loop, "compile_step", lambda *_: (exhausted, "fits"))
     status, _, err = udke(*FLAGS, "--workdir", tmp_path, "--config.train.batch=24")
     assert status == 1
     assert re.search(r"ran out of memory .* --config.train.remat or --config.train.accumulate=2", err.splitlines()[-1])
@@ -133,7 +143,7 @@ def test_a_topology_is_checked_in_place_of_the_devices_here_and_libtpu_asks_no_s
         return SimpleNamespace(devices=jax.devices()[:2])
 
     monkeypatch.setattr(os, "environ", {**os.environ, "TPU_SKIP_MDS_QUERY": "0"})
-    monkeypatch.setattr(topology.topologies, "get_topology_desc", describe)
+    monkeypatch.setattr(cluster.topologies, "get_topology_desc", describe)
     flags = (*FLAGS, "--workdir", tmp_path, "--topology", "v5e:2x2", "--config.train.batch=3")
     assert "goes with --check" in udke(*flags)[2]
     monkeypatch.setitem(sys.modules, "libtpu", None)

@@ -10,12 +10,12 @@ import tiny
 
 import udke_jax as udke
 from udke_jax.inference import engine
-from udke_jax.inference.traces import Traced
+from udke_jax.model.export_cache import CachedJit
 from udke_jax.model.layers.conv import conv3x3
 from udke_jax.model.weights import assemble, shapes_of
-from udke_jax.training import inputs, step
+from udke_jax.training import dataset, step
 from udke_jax.training.config import model_config, phases_of
-from udke_jax.training.validation import Validator
+from udke_jax.training.validation import validate
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -86,9 +86,9 @@ def programs(monkeypatch):
         texts.append(traced.lower(lowering_platforms=("tpu",)).as_text())
         return jax.tree.map(lambda like: np.full(like.shape, 0.1, like.dtype), traced.out_info)
 
-    monkeypatch.setattr(Traced, "__call__", record)
-    monkeypatch.setattr(Traced, "prepare", record)
-    monkeypatch.setattr(engine.quick, "suits", lambda *_: False)
+    monkeypatch.setattr(CachedJit, "__call__", record)
+    monkeypatch.setattr(CachedJit, "prepare", record)
+    monkeypatch.setattr(engine.backend, "suits", lambda *_: False)
     return texts
 
 
@@ -101,6 +101,6 @@ def test_upscale_multiplies_in_true_float32_on_a_tpu(programs, photo, config):
 
 def test_validation_and_so_evaluation_multiply_in_true_float32_on_a_tpu(programs, tmp_path):
     config = tiny.smoke("--config.data.synthetic=2")
-    _, held = inputs.gather_photos(config.data, tmp_path, 32)
-    Validator(tmp_path / "set", held, {}, config)(zeros(model_config(config)))
+    test_set, model = dataset.gather(config, 32, tmp_path, tmp_path / "set", None).validation, model_config(config)
+    validate(model, {name: np.zeros(shape, np.float32) for name, shape in shapes_of(model).items()}, test_set)
     assert [precisions(text) for text in programs] == [{"HIGHEST"}] * max(len(programs), 2)

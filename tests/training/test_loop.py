@@ -18,14 +18,16 @@ from tensorboardX.proto.event_pb2 import Event
 
 from udke_jax.cli.main import main
 from udke_jax.cli.train import load_config
-from udke_jax.data.sources import tensorflow
-from udke_jax.io import storage
+from udke_jax.data.tfds import tensorflow
+from udke_jax.evaluation import score
 from udke_jax.model import store
 from udke_jax.model.weights import build, weights_of
-from udke_jax.training import loop, workdir
-from udke_jax.training.checkpoints import Checkpoints
+from udke_jax.storage import paths
+from udke_jax.training import loop
 from udke_jax.training.config import model_config, phases_of
-from udke_jax.training.records import Records
+from udke_jax.training.run import workdir
+from udke_jax.training.run.checkpoints import Checkpoints
+from udke_jax.training.run.writer import RunWriter
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -89,7 +91,9 @@ def unbroken(tmp_path_factory):
 def test_the_smoke_run_beats_bicubic_and_its_first_kernel(udke, tmp_path):
     status, _, err = udke("train", "--config", "smoke", "--workdir", tmp_path)
     first, *_, trained, validated = rows(tmp_path)
-    assert (status, "above bicubic" in err.splitlines()[-1], "image=+" in err) == (0, True, True)
+    assert status == 0, err
+    assert "above bicubic" in err.splitlines()[-1]
+    assert "image=+" in err
     assert trained["loss"] < 0.9 * first["loss"]  # It starts near bicubic, so there is little room to fall.
     assert validated["val_psnr"] > validated["val_psnr_bicubic"] + 0.3
     assert trained["kernel_psnr"] > trained["first_kernel_psnr"] + 3
@@ -114,7 +118,9 @@ def started_from(folder, change):
 def test_a_dead_part_stops_the_run_with_the_cause_and_the_remedy(udke, tmp_path, change, cause):
     status, _, err = udke("train", *started_from(tmp_path, change))
     last = err.splitlines()[-1]
-    assert (status, cause in last, "lower learning rate" in last) == (1, True, True)
+    assert status == 1
+    assert cause in last
+    assert "lower learning rate" in last
     assert rows(tmp_path / "run")[-1]["step"] < 6
 
 
@@ -159,15 +165,73 @@ def test_a_finished_run_is_left_as_it_is(udke, unbroken):
 
     before = snapshot()
     status, _, err = udke("train", *FLAGS, "--workdir", unbroken)
-    assert (status, "already finished" in err, snapshot()) == (0, True, before)
+    assert status == 0, err
+    assert "already finished" in err
+    assert snapshot() == before
+
+
+@pytest.mark.parametrize(
+    "name", ["validation/a.png", "cache/a.npy", "config.json", "best.safetensors", "metrics.jsonl"]
+)
+@pytest.mark.parametrize("place", ["disk", "bucket"])
+def test_a_folder_with_other_files_under_a_runs_names_is_refused_untouched(udke, tmp_path, bucket, name, place):
+    folder = tmp_path / "mine" if place == "disk" else paths.parse("gs://bucket/mine")
+    paths.write_bytes(folder / name, b"{}")
+    for check in ((), ("--check",)):
+        status, _, err = udke("train", *FLAGS, "--workdir", folder, *check)
+        assert status == 1
+        assert f"has {name.partition('/')[0]}, which a run would write to" in err
+    assert paths.names(folder) == [name.partition("/")[0]]
+    assert (folder / name).read_bytes() == b"{}"
+
+
+def test_a_run_leaves_other_files_in_its_folders_alone_even_when_it_starts_again(udke, unbroken, tmp_path):
+    shutil.copytree(unbroken, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("checkpoints"))
+    mine = [tmp_path / name for name in ("notes.txt", "cache/mine.npy", "validation/mine.txt", "validation/hr/me.png")]
+    for path in mine:
+        paths.write_bytes(path, b"mine")
+    assert udke("train", *FLAGS, "--workdir", tmp_path)[0] == 0
+    assert [path.read_bytes() for path in mine] == [b"mine"] * 4
+    assert paths.names(tmp_path / "cache") == ["mine.npy"]
+
+
+def test_a_failed_validation_keeps_its_error_and_never_becomes_the_best(udke, unbroken, tmp_path, monkeypatch):
+    def fail(*_):
+        raise FloatingPointError("no finite picture")
+
+    monkeypatch.setattr(score, "estimate_kernels", fail)
+    status, _, err = udke("train", *FLAGS, "--workdir", tmp_path)
+    assert status == 0, err
+    assert "could not be validated" in err.splitlines()[-1]
+    assert [row["val_error"].partition(": ")[2] for row in rows(tmp_path) if "loss" not in row] == [
+        "no finite picture"
+    ] * 3
+    assert not (tmp_path / "best.safetensors").exists()
+
+    shutil.copytree(unbroken, run := tmp_path / "resumed")
+    assert udke("train", *FLAGS, "--workdir", run, "--config.train.steps=13")[0] == 0
+    assert (run / "best.safetensors").read_bytes() == (unbroken / "best.safetensors").read_bytes()
+
+
+def test_a_run_goes_on_from_its_export_with_the_examples_that_it_would_have_had(udke, unbroken, tmp_path):
+    shutil.copytree(unbroken, whole := tmp_path / "whole")
+    more = ("--config.train.steps=13", "--config.log_every=1")
+    assert udke("train", *FLAGS, "--workdir", whole, *more)[0] == 0
+    export = (f"--config.init={unbroken / 'latest.safetensors'}", "--config.init_step=12")
+    assert udke("train", *FLAGS, "--workdir", tmp_path / "anew", *more, *export)[0] == 0
+    (trained, _), expected = rows(tmp_path / "anew"), rows(whole)[-2]
+    assert (trained["step"], trained["loss"]) == (13, expected["loss"])
+    assert trained["learning_rate"] == pytest.approx(expected["learning_rate"] / 10)  # It warms up again.
 
 
 def test_another_model_or_a_second_trainer_is_refused(udke, unbroken):
     status, _, err = udke("train", *FLAGS, "--workdir", unbroken, "--config.model.stages=3")
-    assert (status, "model.stages was 2 and is now 3" in err) == (1, True)
+    assert status == 1, err
+    assert "model.stages was 2 and is now 3" in err
     with workdir.locked(unbroken):
         status, _, err = udke("train", *FLAGS, "--workdir", unbroken)
-    assert (status, "another trainer" in err) == (1, True)
+    assert status == 1, err
+    assert "another trainer" in err
 
 
 @pytest.mark.long
@@ -186,13 +250,16 @@ def test_a_run_in_a_bucket_outlives_a_failed_save_and_serves_every_command(
     run = "gs://bucket/runs/a"
     bucket.before_write = lambda name: 403 if name.endswith("train/8/commit_success.txt") else None
     status, _, err = udke("train", *FLAGS, "--workdir", run)
-    assert (status, "access is refused" in err.splitlines()[-1]) == (1, True)
+    assert status == 1, err
+    assert "access is refused" in err.splitlines()[-1]
     bucket.before_write = lambda name: None
     status, _, err = udke("train", *FLAGS, "--workdir", run)
-    assert (status, "resuming at step 4" in err, f"the weights are in {run}" in err) == (0, True, True)
-    assert_same_run(storage.parse(run), unbroken)
-    assert storage.names(storage.parse(f"{run}/checkpoints/train")) == ["12", "8", "metadata"]
-    assert storage.names(storage.parse(run)) == [name for name in storage.names(unbroken) if name != ".lock0"]
+    assert status == 0, err
+    assert "resuming at step 4" in err
+    assert f"the weights are in {run}" in err
+    assert_same_run(paths.parse(run), unbroken)
+    assert paths.names(paths.parse(f"{run}/checkpoints/train")) == ["12", "8", "metadata"]
+    assert paths.names(paths.parse(run)) == [name for name in paths.names(unbroken) if name != ".lock0"]
 
     assert udke("export", run, "--latest", "-o", "gs://bucket/m.safetensors")[0] == 0
     assert "--overwrite" in udke("export", run, "-o", "gs://bucket/m.safetensors")[2]
@@ -207,22 +274,23 @@ def test_a_run_in_a_bucket_outlives_a_failed_save_and_serves_every_command(
 
 
 def test_a_run_on_a_mounted_bucket_saves_while_it_trains_and_resumes_after_sigterm(udke, unbroken, mount, monkeypatch):
-    went_on, save, log = threading.Event(), Checkpoints.save, Records.log
+    went_on, save, log = threading.Event(), Checkpoints.save, RunWriter.log
 
     def slow_save(self, step, state):
         assert went_on.wait(30), "training waited for the checkpoint"
         save(self, step, state)
 
-    def log_and_signal(self, step, row):
-        log(self, step, row)
+    def log_and_signal(self, step, *entry):
+        log(self, step, *entry)
         if step == 6 and not went_on.is_set():
             went_on.set()
             signal.raise_signal(signal.SIGTERM)
 
     monkeypatch.setattr(Checkpoints, "save", slow_save)
-    monkeypatch.setattr(Records, "log", log_and_signal)
+    monkeypatch.setattr(RunWriter, "log", log_and_signal)
     assert udke("train", *FLAGS, "--workdir", mount)[0] == 143
-    assert (Checkpoints(mount, "train").latest(), (mount / "cache").exists()) == (8, False)
+    assert Checkpoints(mount, "train").latest() == 8
+    assert not (mount / "cache").exists()
     (mount / "best.safetensors").write_bytes(b"cut short")
     assert udke("train", *FLAGS, "--workdir", mount)[0] == 0
     assert_same_run(mount, unbroken)
@@ -230,10 +298,10 @@ def test_a_run_on_a_mounted_bucket_saves_while_it_trains_and_resumes_after_sigte
 
 def test_a_stop_by_the_clock_is_no_failure_but_a_signal_before_the_first_step_is(udke, tmp_path, monkeypatch):
     status, _, err = udke("train", *FLAGS, "--workdir", tmp_path, "--config.max_minutes=1e-6")
-    assert (status, "saved and stopped" in err) == (0, True)
-    monkeypatch.setattr(loop.inputs, "gather_photos", lambda *_: signal.raise_signal(signal.SIGTERM))
-    with pytest.raises(SystemExit, match="143"):
-        udke("train", *FLAGS, "--workdir", tmp_path)
+    assert status == 0, err
+    assert "saved and stopped" in err
+    monkeypatch.setattr(loop.dataset, "gather", lambda *_: signal.raise_signal(signal.SIGTERM))
+    assert udke("train", *FLAGS, "--workdir", tmp_path)[0] == 143
     assert list(tmp_path.glob(".lock.*")) == []
 
 
@@ -247,13 +315,14 @@ def test_sigterm_saves_first_and_the_run_goes_on_with_another_device_count(udke,
     assert (process.returncode, saved) == (143, rows(tmp_path)[-1]["step"])
     before = weights(tmp_path)
     status, _, err = udke("train", *FLAGS, "--workdir", tmp_path, *long, f"--config.train.steps={saved + 1}")
-    assert (status, f"resuming at step {saved}" in err) == (0, True)
+    assert status == 0, err
+    assert f"resuming at step {saved}" in err
     assert 0 < np.abs(weights(tmp_path)["net_x/tail/kernel"] - before["net_x/tail/kernel"]).max() < 0.01
 
 
 @pytest.mark.long
 def test_two_processes_train_as_one_in_a_bucket_and_both_stop_if_one_is_signalled(unbroken, bucket):
-    run = storage.parse("gs://bucket/run")
+    run = paths.parse("gs://bucket/run")
     with two_hosts([str(run)] * 2) as processes:
         # Step 8's save waits for this one, so the signal comes before step 9.
         bucket.before_write = lambda name: processes[1].terminate() if name.endswith("4/commit_success.txt") else None
@@ -275,14 +344,17 @@ def test_every_host_is_told_at_the_start_why_it_cannot_train(tmp_path, second, m
         two_hosts([tmp_path / "a", tmp_path / second], stderr=subprocess.PIPE) as processes,
     ):
         for process in processes:
-            assert (message in process.communicate(timeout=200)[1], process.returncode) == (True, 1)
+            assert message in process.communicate(timeout=200)[1]
+            assert process.returncode == 1
 
 
 def test_lasting_non_finite_updates_stop_the_run_and_spare_the_best_weights(udke, unbroken, tmp_path):
     shutil.copytree(unbroken, tmp_path, dirs_exist_ok=True)
     flags = ("--config.train.steps=50", "--config.train.learning_rate=1e30", "--config.patience=3")
     status, _, err = udke("train", *FLAGS, "--workdir", tmp_path, *flags)
-    assert (status, "skipped a non-finite update" in err, "training collapsed" in err) == (1, True, True)
+    assert status == 1, err
+    assert "skipped a non-finite update" in err
+    assert "training collapsed" in err
     assert store.read(tmp_path).info["val_psnr"] == store.read(unbroken).info["val_psnr"]
 
 
@@ -310,7 +382,10 @@ def test_a_one_stage_start_grows_into_the_full_model(udke, tmp_path, photos):
     ]
     assert udke("train", "--config", "paper_x3", "--workdir", tmp_path / "run", *flags)[0] == 0
     first, second = (row for row in rows(tmp_path / "run") if "loss" in row)
-    assert (first["step"], "psnr_stage_2" in first, second["step"], "psnr_stage_3" in second) == (2, False, 4, True)
+    assert first["step"] == 2
+    assert "psnr_stage_2" not in first
+    assert second["step"] == 4
+    assert "psnr_stage_3" in second
     grown = weights(tmp_path / "run")["hypanet/w1"]
     assert np.ptp(grown, axis=0).max() < 1e-3
 
@@ -339,4 +414,5 @@ def test_a_shipped_model_fine_tunes(udke, tmp_path, photos):
 )
 def test_a_bad_config_gets_one_line(udke, tmp_path, flag, message):
     status, _, err = udke("train", *FLAGS, "--workdir", tmp_path, flag)
-    assert (status, message in err.splitlines()[-1]) == (1, True)
+    assert status == 1, err
+    assert message in err.splitlines()[-1]

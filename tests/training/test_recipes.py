@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from udke_jax.cli.train import load_config
 from udke_jax.model.weights import shapes_of
 from udke_jax.training.config import model_config, phases_of
-from udke_jax.training.objective import stage_weights
+from udke_jax.training.losses import stage_weights
 from udke_jax.training.optimiser import learning_rate
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

@@ -76,7 +76,7 @@ def test_the_program_does_not_grow_with_the_stage_count(photo):
 
 
 @pytest.mark.parametrize("platform", ["tpu", "cuda"])
-@pytest.mark.parametrize("name", ["paper_x2", "compact_x2"])
+@pytest.mark.parametrize("name", ["paper_x2", "staged_x2"])
 def test_training_and_inference_lower_for_accelerators_in_32_bits(photo, name, platform):
     config = load_config(name, ["--config.train.batch=4", "--config.model.dtype=bfloat16", "--config.train.remat"])
     phase, step, args = lowerable(config, photo)

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from udke_jax.cli.common import refuse_existing
+from udke_jax.cli.common import tell
 
 
 def _add_output_flags(parser: argparse.ArgumentParser) -> None:
@@ -19,14 +19,14 @@ def add_export_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run_export(args: argparse.Namespace) -> int:
-    from udke_jax.io import storage
     from udke_jax.model import store
+    from udke_jax.storage import paths
 
-    workdir = storage.parse(args.workdir)
-    refuse_existing(storage.parse(args.output), args.overwrite)
+    workdir = paths.parse(args.workdir)
+    paths.refuse_existing(paths.parse(args.output), args.overwrite)
     stored = store.read(workdir / "latest.safetensors" if args.latest else workdir)
     store.write(args.output, stored, args.half)
-    print(f"wrote {args.output}: x{stored.config.scale} {stored.config.variant} model, step {stored.info.get('step')}")
+    tell(f"wrote {args.output}: x{stored.config.scale} {stored.config.variant} model, step {stored.info.get('step')}")
     return 0
 
 
@@ -37,12 +37,12 @@ def add_import_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run_import(args: argparse.Namespace) -> int:
-    from udke_jax.io import storage
     from udke_jax.model import store
     from udke_jax.model.paper.torch_import import import_torch
+    from udke_jax.storage import paths
 
-    refuse_existing(storage.parse(args.output), args.overwrite)
+    paths.refuse_existing(paths.parse(args.output), args.overwrite)
     stored = import_torch(args.folder, args.scale)
     store.write(args.output, stored)
-    print(f"wrote {args.output}: {stored.config.stages} stages, widths {stored.config.widths}")
+    tell(f"wrote {args.output}: {stored.config.stages} stages, widths {stored.config.widths}")
     return 0

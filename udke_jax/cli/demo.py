@@ -3,14 +3,16 @@
 import argparse
 from pathlib import Path
 
-from udke_jax.cli.common import use_compilation_cache
+from udke_jax.cli.common import tell, use_compilation_cache
 
 NOISE = 2.55
+_DEFAULT, _MARK = Path("udke-demo.png"), "udke demo"
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, default=Path("udke-demo.png"), help="default: udke-demo.png")
+    parser.add_argument("-o", "--output", type=Path, default=_DEFAULT, help=f"default: {_DEFAULT}")
     parser.add_argument("--scale", type=int, default=2)
+    parser.add_argument("--overwrite", action="store_true", help="replace a file that is not an earlier demo's")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -18,17 +20,19 @@ def run(args: argparse.Namespace) -> int:
     from skimage import data
 
     from udke_jax.data.sources import Photo
-    from udke_jax.degradation.resample import bicubic
     from udke_jax.evaluation import cases, protocols
     from udke_jax.evaluation.metrics import psnr
-    from udke_jax.inference.upscale import choose_model, upscale
-    from udke_jax.io import figures
-    from udke_jax.io.atomic import write_bytes
-    from udke_jax.io.pixels import to_float
+    from udke_jax.imagefiles.picture import to_float
+    from udke_jax.photo.api import upscale
+    from udke_jax.photo.options import choose_model
+    from udke_jax.reporting import figures
+    from udke_jax.resampling.interpolation import bicubic
+    from udke_jax.storage.paths import refuse_existing, write_bytes
 
     scale = args.scale
     if args.output.suffix.lower() != ".png":
         raise ValueError(f"{args.output}: the figure is a PNG, so its name must end in .png")
+    refuse_existing(args.output, args.overwrite or _is_earlier_demo(args.output))
     model = choose_model(None, scale)
     kernel = protocols.gaussian(model.config.kernel_size, (0.9 * scale**2, 0.25 * scale**2), angle=0.7)
     photo = Photo("astronaut", "", lambda: to_float(data.astronaut()))  # NASA's, in the public domain.
@@ -44,8 +48,18 @@ def run(args: argparse.Namespace) -> int:
         [(f"input, 1/{scale} size", low[small]), (f"bicubic, {plain:.2f} dB", cubic[large]), ("true kernel", kernel)],
         [("truth", truth[large]), (f"ours, {ours:.2f} dB", result.image[large]), ("estimated kernel", result.kernel)],
     ]
-    write_bytes(args.output, figures.panels(rows))
+    write_bytes(args.output, figures.panels(rows, software=_MARK))
     print(f"PSNR: bicubic {plain:.2f} dB, ours {ours:.2f} dB")
     print(f"noise: true {NOISE}, estimated {result.noise:.2f}; kernel PSNR {psnr(result.kernel, kernel):.1f} dB")
-    print(f"wrote {args.output}")
+    tell(f"wrote {args.output}")
     return 0
+
+
+def _is_earlier_demo(path: Path) -> bool:
+    """Earlier releases left Matplotlib's mark."""
+    marks = [_MARK, *["Matplotlib"] * (path.name == _DEFAULT.name)]
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(256)
+    return any(f"tEXtSoftware\0{mark}".encode() in start for mark in marks)

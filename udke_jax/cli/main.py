@@ -5,20 +5,25 @@ from __future__ import annotations
 import argparse
 import atexit
 import gc
+import io
+import sys
 import warnings
 from typing import TYPE_CHECKING
 
-from udke_jax import __version__
-from udke_jax.cli import convert, demo, evaluate, kernels, parts, serve, train, upscale
-from udke_jax.cli.common import EXPECTED, say
+from udke_jax import __version__, errors, plugins
+from udke_jax.cli import convert, demo, evaluate, kernels, serve, train, upscale
+from udke_jax.cli.common import say, show_warning
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
+
+_DEBUG = "show the traceback of every error, as UDKE_DEBUG=1 does"
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="udke", description="Blind super-resolution: estimate the blur, and undo it.")
     parser.add_argument("--version", action="version", version=f"udke-jax {__version__}")
+    parser.add_argument("--debug", action="store_true", help=_DEBUG)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_flags, run in (
         ("demo", "restore a sample photo and write a figure", demo.add_flags, demo.run),
@@ -34,7 +39,9 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
         add_flags(command)
         if name in ("upscale", "serve", "kernels", "train", "evaluate", "export"):
-            parts.add_flag(command)
+            summary = "run this code of your own first, which defines the model's variant"
+            command.add_argument("--parts", action="append", default=[], metavar="FILE.py|MODULE", help=summary)
+        command.add_argument("--debug", action="store_true", default=argparse.SUPPRESS, help=_DEBUG)
         command.set_defaults(run=run)
     return parser
 
@@ -48,15 +55,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     # JAX's objects last. Searching them for garbage, often as they load and again at exit, takes most of a second.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    for stream in (sys.stdout, sys.stderr):  # A name that the console cannot encode is spelt out.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    errors.debugging = args.debug
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: say(f"warning: {message}")  # type: ignore[assignment, misc]
+        warnings.showwarning = show_warning  # type: ignore[assignment]
         try:
-            for name in getattr(args, "parts", ()):
-                parts.load(name)
+            for name in getattr(args, "parts", ()) if args.command != "evaluate" else ():
+                plugins.load(name)
             return int(args.run(args))
-        except EXPECTED as error:
-            say(f"error: {str(error) or type(error).__name__}")
+        except errors.BAD_INPUT as error:
+            say(f"error: {errors.explain(error)}")
             return 1
+        except errors.Interrupted as stop:  # The shell's status, so that a scheduler does not take the job for done.
+            return 128 + stop.signal
         except KeyboardInterrupt:
             say("interrupted")
             return 130

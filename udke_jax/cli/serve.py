@@ -30,11 +30,12 @@ def run(args: argparse.Namespace) -> int:
     use_compilation_cache()
     from udke_jax.model.store import load_model, shipped_names
     from udke_jax.page import server
-    from udke_jax.page.address import is_loopback, listen
-    from udke_jax.page.settings import Offer
+    from udke_jax.page.security import is_loopback
+    from udke_jax.page.server import listen
+    from udke_jax.page.settings import ServedModels
 
     models = {name: load_model(name) for name in args.model or shipped_names()}
-    offer = Offer(models if args.model else {AUTOMATIC: None, **models}, args.parts)
+    served = ServedModels(models if args.model else {AUTOMATIC: None, **models}, args.parts)
     with listen(args.host, args.port) as listener:
         host, port = listener.getsockname()[:2]
         if not is_loopback(host):
@@ -46,5 +47,5 @@ def run(args: argparse.Namespace) -> int:
                 signal.signal(number, signal.default_int_handler)
         with contextlib.suppress(KeyboardInterrupt):
             message = f"Serving on {address} (Ctrl+C stops it)"
-            server.serve(listener, offer, args.max_upload, lambda: print(message, flush=True))
+            server.serve(listener, served, args.max_upload, lambda: print(message, flush=True))
     return 0

@@ -6,20 +6,23 @@ import argparse
 import io
 import json
 import os
+import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from udke_jax.cli import jobs
-from udke_jax.cli.common import EXPECTED, add_passes_flag, refuse_existing, say, use_compilation_cache
-from udke_jax.inference import choices
-from udke_jax.io import formats
-from udke_jax.io.text import printable
+from udke_jax import choices
+from udke_jax.cli.common import add_passes_flag, say, use_compilation_cache
+from udke_jax.errors import BAD_INPUT, explain
+from udke_jax.imagefiles import formats
+from udke_jax.photo import batch
+from udke_jax.reporting.text import printable
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from udke_jax.inference.options import Options
+    from udke_jax.photo.options import Options
+
 
 JSON_VERSION = 1
 
@@ -41,7 +44,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--strength", type=float, default=1.0, help="the share of the blur to remove, from 0 to 1 (default: 1)")
     add("--noise", type=float, help="the noise's standard deviation in 8-bit grey levels (default: estimated)")
-    add("--kernel", type=Path, metavar="FILE", help="a known blur: .npy, .npz, .mat, CSV, text or a picture")
+    add(
+        "--kernel",
+        metavar="FILE|NAME",
+        help=f"a known blur: .npy, .npz, .mat, CSV, text or a picture, or one of {', '.join(choices.KERNELS)}",
+    )
     add("--flip-kernel", action="store_true", help="that file holds a convolution kernel, as MATLAB's conv2 takes")
     add("--align", choices=choices.ALIGNMENTS, default="center", help="the pixel grid (default: center, as resizers)")
     add("--model", help="a shipped model's name, an exported file or a training workdir")
@@ -80,23 +87,23 @@ def _region(text: str) -> tuple[int, ...]:
 def run(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
-    (planned, single), failures, options = jobs.plan(args), 0, None
+    (planned, single), failures, options = batch.plan(args), 0, None
     messages = sys.stdout if planned[0].output else sys.stderr
     quiet = single and not sys.stderr.isatty()
     layout = "{l_bar}{bar}| {n:.1f}/{total} pictures [{elapsed}<{remaining}]"
     with tqdm(total=len(planned), bar_format=layout, leave=False, disable=quiet) as bar:
-        for index, job in enumerate(planned):
-            record: dict[str, Any] = {"format_version": JSON_VERSION, "input": str(job.source)}
+        for index, task in enumerate(planned):
+            record: dict[str, Any] = {"format_version": JSON_VERSION, "input": str(task.source)}
             try:
-                todo = _check(job, args.overwrite, single)
-            except EXPECTED as error:
-                record |= {"status": "failed", "error": str(error)}
+                todo = _check(task, args.overwrite, single)
+            except BAD_INPUT as error:
+                record |= {"status": "failed", "error": explain(error)}
             else:
                 if todo:
                     options = options or _load_options(args)  # A fault here is every picture's, so it ends the run.
-                    record |= _attempt(job, options, args, lambda share: bar.update(0.999 * share))
+                    record |= _attempt(task, options, args, lambda share: bar.update(0.999 * share))
                 else:
-                    record |= {"status": "skipped", "output": str(job.output)}
+                    record |= {"status": "skipped", "output": str(task.output)}
             failures += record["status"] == "failed"
             _report(record)
             if args.json or record["status"] == "done":
@@ -107,58 +114,59 @@ def run(args: argparse.Namespace) -> int:
     return int(failures > 0)
 
 
-def _check(job: jobs.Job, overwrite: bool, single: bool) -> bool:
+def _check(task: batch.Task, overwrite: bool, single: bool) -> bool:
     """Whether there is anything to do."""
-    job.input_format()
-    if job.refusal:
-        raise ValueError(f"{job.source}: {job.refusal}")
+    from udke_jax.storage.paths import refuse_existing, taken
+
+    task.input_format()
+    if task.refusal:
+        raise ValueError(f"{task.source}: {task.refusal}")
     if single:
-        for target in job.targets:
+        for target in task.targets:
             refuse_existing(target, overwrite)
-    return overwrite or not (job.output and job.output.exists())
+    return overwrite or not (task.output and taken(task.output))
 
 
 def _load_options(args: argparse.Namespace) -> Options:
     use_compilation_cache()
-    from udke_jax.data.pool import normalise
-    from udke_jax.inference.framing import Framing
-    from udke_jax.inference.options import Options
-    from udke_jax.io.kernels import read_kernels
+    from udke_jax.kernels.files import read_kernel
     from udke_jax.model.store import load_model
+    from udke_jax.photo.options import Framing, Options
 
-    model, kernel, scale = load_model(args.model) if args.model else None, None, args.scale
+    model, kernel, scale = load_model(args.model) if args.model else None, args.kernel, args.scale
     if model and (scale, args.width, args.height) == (None, None, None):
         scale = model.config.scale
-    if args.kernel:
-        kernels = list(read_kernels(args.kernel).values())
-        if len(kernels) > 1:
-            raise ValueError(f"{args.kernel} holds {len(kernels)} kernels, but --kernel needs exactly one")
-        kernel = normalise(kernels[0][::-1, ::-1] if args.flip_kernel else kernels[0], f"the kernel in {args.kernel}")
+    # A file comes before a name.
+    if kernel and (Path(kernel).exists() or not re.fullmatch(r"[A-Za-z]{3,}(:.*)?", kernel)):
+        kernel = read_kernel(Path(kernel), args.flip_kernel)
     framing = Framing(scale, args.width, args.height, args.region, args.align)
     return Options(framing, args.noise, kernel, args.strength, model, args.tile, args.passes, args.precision)
 
 
 def _attempt(
-    job: jobs.Job, options: Options, args: argparse.Namespace, progress: Callable[[float], object]
+    task: batch.Task, options: Options, args: argparse.Namespace, progress: Callable[[float], object]
 ) -> dict[str, Any]:
-    from udke_jax.inference.files import Upload, upscale_file
-    from udke_jax.io.atomic import write_bytes
+    from udke_jax.photo.files import Upload, upscale_file
+    from udke_jax.storage.paths import refuse_existing, write_bytes
 
-    source = job.source if job.content is None else Upload(io.BytesIO(job.content), str(job.source))
-    kind = formats.by_name(job.output) if job.output else formats.BY_SUFFIX[job.suffix(args.format).lower()]
+    source = task.source if task.content is None else Upload(io.BytesIO(task.content), str(task.source))
+    kind = formats.by_name(task.output) if task.output else formats.BY_SUFFIX[task.suffix(args.format).lower()]
     try:
-        enlarged = upscale_file(source, kind, options, args.metadata, job.extras, progress)
-        for name, path in job.extras.items():
+        enlarged = upscale_file(source, kind, options, args.metadata, task.extras, progress)
+        for name, path in task.extras.items():  # An interrupted run may have left the very same file.
+            if not (path.is_file() and path.read_bytes() == enlarged.extras[name]):
+                refuse_existing(path, args.overwrite)
+        for name, path in task.extras.items():
             write_bytes(path, enlarged.extras[name])
-        if job.output:
-            write_bytes(job.output, enlarged.content)
+        if task.output:
+            write_bytes(task.output, enlarged.content)
         else:
             _write_standard_output(enlarged.content)
-    except EXPECTED as error:
-        message = str(error) or "out of memory"
-        named = message.startswith(f"{job.source}:")
-        return {"status": "failed", "error": message if named else f"{job.source}: {message}"}
-    return {"status": "done", "output": str(job.output or jobs.STREAM), **enlarged.facts}
+    except BAD_INPUT as error:
+        message = explain(error)
+        named = message.startswith(f"{task.source}:")
+        return {"status": "failed", "error": message if named else f"{task.source}: {message}"}
+    return {"status": "done", "output": str(task.output or batch.STREAM), **enlarged.facts}
 
 
 def _write_standard_output(content: bytes) -> None:

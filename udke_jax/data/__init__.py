@@ -1,1 +1,1 @@
-"""Photos and kernels to train and test on, and the simulated camera."""
+"""Sharp pictures to train and test on, and the input pipeline."""

@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from PIL import Image
 
-from udke_jax.data.sources import Photo, tensorflow
-from udke_jax.io.atomic import npy_bytes, write_bytes
-from udke_jax.io.pixels import from_float
+from udke_jax.data.sources import Photo
+from udke_jax.data.tfds import tensorflow
+from udke_jax.imagefiles.picture import from_float, to_rgb
+from udke_jax.storage.paths import npy_bytes, write_bytes
 
 if TYPE_CHECKING:
     from collections.abc import Generator, Iterable, Sequence
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from pathlib import Path
 
     from jaxtyping import UInt8
+
 
 _DECODERS = 8
 _MAPS = 128  # Each holds a file open, and macOS allows a process 256.
@@ -32,6 +34,10 @@ class Cached(NamedTuple):
     name: str
     path: Path
 
+    def pixels(self) -> UInt8[np.ndarray, "h w 3"]:
+        """Mapped into memory, so the file is open while they are in use."""
+        return np.asarray(np.load(self.path, mmap_mode="r"))
+
 
 def cache_photos(photos: Iterable[Photo], folder: Path, smallest: int) -> list[Cached]:
     """Decode what is not cached yet. Damaged photos, and those under `smallest` pixels, are skipped by name."""
@@ -39,14 +45,13 @@ def cache_photos(photos: Iterable[Photo], folder: Path, smallest: int) -> list[C
     def store(photo: Photo) -> Cached | str:
         path = folder / f"{hashlib.sha256(photo.identity.encode()).hexdigest()[:24]}.npy"
         try:
-            pixels = np.load(path, mmap_mode="r") if path.exists() else from_float(photo.load(), np.uint8)
+            pixels = np.load(path, mmap_mode="r") if path.exists() else from_float(to_rgb(photo.load()), np.uint8)
         except (ValueError, OSError) as error:
             return f"skipping {photo.name}: {error}"
         if min(pixels.shape[:2]) < smallest:
             return f"skipping {photo.name}: {pixels.shape[1]}x{len(pixels)} is smaller than the {smallest}-pixel crop"
         if not path.exists():
             write_bytes(path, npy_bytes(pixels))
-        # Photos are held back by this name, so a run must find the one that it began with.
         return Cached(photo.alias or photo.name, path)
 
     # A bounded queue, because a TFDS photo holds its encoded bytes until it is stored.
@@ -81,7 +86,7 @@ def batches(
 
     @lru_cache(_MAPS)
     def pixels(index: int) -> UInt8[np.ndarray, "h w 3"]:
-        return np.asarray(np.load(photos[index].path, mmap_mode="r"))
+        return photos[index].pixels()
 
     def crop(rng: np.random.Generator) -> UInt8[np.ndarray, "side side 3"]:
         photo = pixels(int(rng.integers(len(photos))))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from udke_jax.degradation import checks, direct, phases
+from udke_jax.degradation import checks, direct, fourier
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -78,13 +78,13 @@ def _quicker(by_fft: Way, directly: Way, image: Array, kernel: Float[Array, "k k
 
 
 def _blur_by_fft(x: Float[Array, "height width c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "h w c"]:
-    parts = phases.split(x, scale)
+    parts = fourier.split(x, scale)
     shape = parts.shape[2:]
-    blurred = (phases.transfer(kernel, scale, shape)[:, None] * phases.spectrum(parts)).sum(0)
-    return jnp.moveaxis(phases.planes(blurred, shape), 0, -1)
+    blurred = (fourier.transfer(kernel, scale, shape)[:, None] * fourier.spectrum(parts)).sum(0)
+    return jnp.moveaxis(fourier.planes(blurred, shape), 0, -1)
 
 
 def _spread_by_fft(y: Float[Array, "h w c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "height width c"]:
     shape = y.shape[:2]
-    spread = phases.transfer(kernel, scale, shape).conj()[:, None] * phases.spectrum(jnp.moveaxis(y, -1, 0))
-    return phases.merge(phases.planes(spread, shape), scale)
+    spread = fourier.transfer(kernel, scale, shape).conj()[:, None] * fourier.spectrum(jnp.moveaxis(y, -1, 0))
+    return fourier.merge(fourier.planes(spread, shape), scale)

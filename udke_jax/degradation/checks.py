@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from numbers import Integral
 from typing import TYPE_CHECKING
 
@@ -22,7 +23,9 @@ def as_scale(scale: int) -> int:
 
 
 def as_image(name: str, image: ArrayLike) -> Float[Array, "*batch height width channels"]:
-    array = jnp.asarray(image)
+    if np.ma.is_masked(image):
+        raise ValueError(f"{name} has masked samples, which would count like any other; fill them in first")
+    array = jnp.asarray(np.ma.getdata(image) if np.ma.isMaskedArray(image) else image)
     if not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(
             f"{name} has dtype {array.dtype}, but images are real floats in [0, 1]; "
@@ -33,17 +36,26 @@ def as_image(name: str, image: ArrayLike) -> Float[Array, "*batch height width c
             f"{name} has shape {array.shape}, but images are non-empty (..., height, width, channels); "
             f"give a grey image its channel axis with {name}[..., None]"
         )
+    if hint := channels_first(name, array.shape):
+        height, width, channels = array.shape[-3:]
+        warnings.warn(f"{name} is taken as {height}x{width} pixels of {channels} channels; {hint}", stacklevel=4)
     return array
+
+
+def channels_first(name: str, shape: tuple[int, ...]) -> str:
+    """The remedy, if the shape looks like PyTorch's. A strip of many channels looks the same, so it is no error."""
+    if len(shape) < 3 or shape[-3] > 4 or min(shape[-2:]) <= 4:
+        return ""
+    return f"the axis order is (..., height, width, channels), so for channels first pass jnp.moveaxis({name}, -3, -1)"
 
 
 def as_sharp_image(x: ArrayLike, scale: int) -> Float[Array, "*batch height width channels"]:
     array = as_image("x", x)
     height, width = array.shape[-3:-1]
     if height % scale or width % scale:
-        raise ValueError(
-            f"x is {height}x{width}, which scale={scale} does not divide; "
-            f"crop it to {height - height % scale}x{width - width % scale}, or pad it"
-        )
+        remedy = f"crop it to {height - height % scale}x{width - width % scale}, or pad it"
+        remedy = channels_first("x", array.shape) or remedy
+        raise ValueError(f"x is {height}x{width}, which scale={scale} does not divide; {remedy}")
     return array
 
 
@@ -54,9 +66,10 @@ def as_pair(
     height, width, channels = high.shape[-3:]
     expected = (height // scale, width // scale, channels)
     if low.shape[-3:] != expected:
+        remedy = channels_first("x", high.shape) or channels_first("y", low.shape)
         raise ValueError(
             f"y has shape {low.shape}, but x of shape {high.shape} at scale={scale} needs y to end in "
-            f"{expected}; check the scale, and that y is the small image and comes first"
+            f"{expected}; {remedy or 'check the scale, and that y is the small image and comes first'}"
         )
     return low, high
 

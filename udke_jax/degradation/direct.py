@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from udke_jax.degradation.phases import HIGHEST, NHWC
+from udke_jax.degradation.xla import HIGHEST, NHWC
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
     from jaxtyping import Array, Float, Int
+
 
 _STRIP = 2**18  # HR samples to convolve at once: few enough to stay in a cache.
 

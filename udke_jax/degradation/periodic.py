@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 import numpy as np
 
-from udke_jax.degradation import phases
+from udke_jax.degradation import fourier
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -21,5 +21,5 @@ def periodic_part(x: Float[Array, "*batch h w c"]) -> Float[Array, "*batch h w c
     down, across = 2 * np.pi * np.fft.fftfreq(h)[:, None], 2 * np.pi * np.fft.rfftfreq(w)
     laplacian = 2 * np.cos(down) + 2 * np.cos(across) - 4
     laplacian[0, 0] = np.inf
-    smooth = phases.planes(phases.spectrum(jumps) * (1 / laplacian).astype(x.dtype), (h, w))
+    smooth = fourier.planes(fourier.spectrum(jumps) * (1 / laplacian).astype(x.dtype), (h, w))
     return jnp.moveaxis(planes - smooth, -3, -1)

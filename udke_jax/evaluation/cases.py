@@ -13,18 +13,18 @@ import numpy as np
 from PIL import Image
 
 from udke_jax.evaluation import protocols
-from udke_jax.io.pixels import from_float, to_float
-from udke_jax.simulation.kernels import FAMILIES, default_size, sample_kernel
+from udke_jax.imagefiles.picture import from_float, to_float
+from udke_jax.kernels.sample import default_size, sample_kernels
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Mapping
 
     from jaxtyping import Float
 
-    from udke_jax.data.pool import Kernel
     from udke_jax.data.sources import Photo
+    from udke_jax.kernels.ops import Kernel
 
-    Picture = Float[np.ndarray, "h w 3"]
+    Picture = Float[np.ndarray, "h w c"]  # Grey or RGB.
 
 
 class Case(NamedTuple):
@@ -74,8 +74,7 @@ class Recipe:
 
 @cache
 def sampled_pool(size: int, scale: int, seed: int, count: int = 100) -> dict[str, Kernel]:
-    draw = partial(sample_kernel, size=size, scale=scale, families={**FAMILIES, "resize": 0})
-    kernels = np.asarray(jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(seed), count)), np.float64)
+    kernels = np.asarray(sample_kernels(jax.random.key(seed), count, scale, size), np.float64)
     return {f"sampled {i}": kernel for i, kernel in enumerate(kernels)}
 
 
@@ -133,6 +132,6 @@ def _load(photo: Photo, recipe: Recipe, kernel: Kernel, noise: float, seed: int)
     stored = from_float(low + np.random.default_rng(seed).normal(0, noise / 255, low.shape), np.uint8)
     if recipe.jpeg:
         buffer = io.BytesIO()
-        Image.fromarray(stored).save(buffer, "JPEG", quality=recipe.jpeg)
-        stored = np.asarray(Image.open(buffer))
+        Image.fromarray(stored[..., 0] if stored.shape[-1] == 1 else stored).save(buffer, "JPEG", quality=recipe.jpeg)
+        stored = np.atleast_3d(np.asarray(Image.open(buffer)))
     return truth, to_float(stored)

@@ -8,14 +8,15 @@ import numpy as np
 from scipy import signal
 from skimage.metrics import structural_similarity
 
-from udke_jax.data.pool import resize_support
+from udke_jax.kernels.ops import resized
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-    from udke_jax.data.pool import Kernel
     from udke_jax.evaluation.cases import Picture
     from udke_jax.evaluation.protocols import Protocol
+    from udke_jax.kernels.ops import Kernel
+
 
 CEILING = 100.0  # dB, for an exact match: JSON has no infinity, and a mean would not survive one.
 
@@ -26,7 +27,7 @@ def psnr(estimate: Float[np.ndarray, "*shape"], truth: Float[np.ndarray, "*shape
 
 def luma(rgb: Picture) -> Float[np.ndarray, "h w"]:
     """The Y of MATLAB's rgb2ycbcr, from 16/255 to 235/255."""
-    return (rgb @ np.array([65.481, 128.553, 24.966], np.float32) + 16) / 255
+    return (np.broadcast_to(rgb, (*rgb.shape[:2], 3)) @ np.array([65.481, 128.553, 24.966], np.float32) + 16) / 255
 
 
 def ssim(estimate: Float[np.ndarray, "h w *c"], truth: Float[np.ndarray, "h w *c"], window: str) -> float:
@@ -44,7 +45,7 @@ def image_scores(
     if min(height, width) - 2 * crop < (1 if not with_ssim else 11 if protocol.ssim_window == "gaussian" else 7):
         raise ValueError(f"{width}x{height}, less a border of {crop}, is too small to score")
     estimate, truth = (image[crop : height - crop, crop : width - crop] for image in (estimate, truth))
-    estimate = estimate.clip(0, 1)
+    estimate, truth = np.broadcast_arrays(estimate.clip(0, 1), truth)  # Either may be grey.
     scores = {}
     for space, pair in {"rgb": (estimate, truth), "y": (luma(estimate), luma(truth))}.items():
         scores[f"psnr_{space}"] = psnr(*pair)
@@ -57,7 +58,7 @@ def kernel_scores(estimate: Kernel, truth: Kernel | None, protocol: Protocol) ->
     """PSNR over the true kernel's support. Most taps are near 0, so it rises with that support."""
     if truth is None or protocol.kernel_psnr == "none":
         return {}
-    estimate = resize_support(estimate, len(truth))
+    estimate = resized(estimate, len(truth))
     if protocol.kernel_psnr == "8-bit":
         estimate, truth = (np.rint(255 * kernel.clip(0, 1)) / 255 for kernel in (estimate, truth))
     return {"kernel_psnr": psnr(estimate, truth), "kernel_support": len(truth)}

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import ndimage, signal
 
-from udke_jax.degradation.resample import cubic
+from udke_jax.choices import GRIDS
+from udke_jax.resampling.interpolation import cubic
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-    from udke_jax.data.pool import Kernel
+    from udke_jax.kernels.ops import Kernel
+
 
 _CHOICES: dict[str, tuple[object, ...]] = {
     "kernels": ("pool", "anisotropic", "isotropic", "gaussian8", "none"),
@@ -66,7 +68,6 @@ PROTOCOLS = {
     )
 }
 PAIRS = Protocol("pairs", "none", "reflect", 1)  # Ready-made pairs, which are only scored.
-GRIDS = {"center": 1, "corner": 0, "fkp": -1}
 GAUSSIAN8 = {2: (0.8, 1.6), 3: (1.35, 2.4), 4: (1.8, 3.2)}
 TRIM = 12
 
@@ -98,8 +99,8 @@ def with_bicubic(kernel: Kernel, scale: int) -> Kernel:
 
 
 def observe(
-    protocol: Protocol, scene: Float[np.ndarray, "height width 3"], kernel: Kernel, scale: int
-) -> tuple[Float[np.ndarray, "height width 3"], Float[np.ndarray, "h w 3"]]:
+    protocol: Protocol, scene: Float[np.ndarray, "height width c"], kernel: Kernel, scale: int
+) -> tuple[Float[np.ndarray, "height width c"], Float[np.ndarray, "h w c"]]:
     """The part of the scene to score against, and its LR picture before noise."""
     unit = math.lcm(TRIM, scale) if protocol.border == "trim" else scale
     trim = max(1, math.ceil(len(kernel) // 2 / unit)) * unit if protocol.border == "trim" else 0
@@ -112,7 +113,7 @@ def observe(
     return scene[trim:bottom, trim:right], _shrink(blurred, scale) if protocol.shrink else blurred[::scale, ::scale]
 
 
-def _shrink(image: Float[np.ndarray, "height width 3"], scale: int) -> Float[np.ndarray, "h w 3"]:
+def _shrink(image: Float[np.ndarray, "height width c"], scale: int) -> Float[np.ndarray, "h w c"]:
     """MATLAB's imresize: Keys' cubic stretched by the scale, with mirrored borders."""
     weights = cubic((np.arange(-3 * scale, 3 * scale + 1) - (scale - 1) / 2) / scale) / scale
     rows = ndimage.correlate1d(image, weights, 0, mode="reflect")[::scale]

@@ -1,25 +1,31 @@
-"""Means over the rows, and the tables and files that show them."""
+"""Means over the rows, and the tables, figures and files that show them."""
 
 from __future__ import annotations
 
 import csv
 import io
 import json
+import re
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from tabulate import tabulate
 
-from udke_jax.io import text, versioned
-from udke_jax.io.atomic import write_text
+from udke_jax.evaluation.metrics import psnr
+from udke_jax.reporting import figures, text
+from udke_jax.storage import versioned
+from udke_jax.storage.paths import names, refuse_existing, taken, write_bytes, write_text
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Sequence
+    from collections.abc import Callable, Mapping, Sequence
 
-    from udke_jax.evaluation.score import Row
-    from udke_jax.io.storage import Location
+    from udke_jax.evaluation.cases import Case, Picture
+    from udke_jax.evaluation.score import Output, Row
+    from udke_jax.storage.paths import Location
+
 
 FORMAT, VERSION = "udke-jax-results", 1
+_TABLES = ("summary.csv", "images.csv", "summary.md", "summary.tex")
 _MEANS = ("psnr_rgb", "ssim_rgb", "psnr_y", "ssim_y", "kernel_psnr", "lr_psnr", "seconds")
 CONVENTIONS = ("crop", "grid")
 _HEADINGS = {
@@ -31,6 +37,7 @@ _HEADINGS = {
     "kernel_support": "support",
     "lr_psnr": "LR PSNR",
 }
+_SIDE = 144  # HR pixels.
 
 
 def summarise(rows: Sequence[Row], by: Sequence[str] = ("set", "scale", "noise")) -> list[Row]:
@@ -86,17 +93,53 @@ def _csv(rows: Sequence[Row]) -> str:
     return buffer.getvalue()
 
 
-def write(folder: Location, settings: dict[str, Any], rows: Sequence[Row], summary: Sequence[Row]) -> None:
+def check_folder(folder: Location, overwrite: bool) -> None:
+    """Refuse a folder in which `write` would replace anything but an earlier report that is to be overwritten."""
+    if versioned.is_ours(folder / "results.json", FORMAT):
+        refuse_existing(folder / "results.json", overwrite)
+        return
+    drawn = [f"figures/{name}" for name in names(folder / "figures") if re.fullmatch(r"set\d+_case\d+\.png", name)]
+    for name in ("results.json", *_TABLES, *drawn):
+        if taken(folder / name):
+            raise FileExistsError(f"{folder / name} is in the way, and we did not write it; choose another folder")
+
+
+def write(
+    folder: Location, settings: dict[str, Any], rows: Sequence[Row], summary: Sequence[Row], drawn: Mapping[str, bytes]
+) -> None:
+    """`results.json` comes first, since it marks the other files as ours."""
     scored, failures = ([row for row in rows if ("error" in row) == bad] for bad in (False, True))
     content = {**settings, "summary": summary, "images": scored, "failures": failures}
     write_text(
         folder / "results.json", json.dumps(versioned.stamp(FORMAT, VERSION, content), indent=1, allow_nan=False)
     )
-    write_text(folder / "summary.csv", _csv(summary))
-    write_text(folder / "images.csv", _csv(rows))
-    write_text(folder / "summary.md", table(summary, "markdown") + "\n")
-    write_text(folder / "summary.tex", table(summary, "latex") + "\n")
+    tables = _csv(summary), _csv(rows), table(summary, "markdown") + "\n", table(summary, "latex") + "\n"
+    for name, written in zip(_TABLES, tables, strict=True):
+        write_text(folder / name, written)
+    for name, figure in drawn.items():
+        write_bytes(folder / "figures" / name, figure)
 
 
 def read(folder: Location) -> dict[str, Any]:
     return versioned.read(folder / "results.json", FORMAT, VERSION)
+
+
+def case_figure(scale: int, case: Case, truth: Picture | None, low: Picture, outputs: dict[str, Output]) -> bytes:
+    small = figures.detailed_crop(low, _SIDE // scale)
+    large = figures.scaled(small, scale)
+
+    def crops(methods: list[str]) -> list[figures.Panel]:
+        return [
+            (name + (f", {psnr(image.clip(0, 1), truth):.2f} dB" if truth is not None else ""), image[large])
+            for name in methods
+            for image in [outputs[name].image]
+        ]
+
+    stages = [name for name in outputs if name.startswith("stage ")]
+    methods = [("input", low[small]), *crops([name for name in outputs if name not in stages])]
+    kernels = [(f"kernel: {name}", output.kernel) for name, output in outputs.items() if output.kernel is not None]
+    if truth is not None:
+        methods.append(("truth", truth[large]))
+    if case.kernel is not None:
+        kernels.append(("kernel: truth", case.kernel))
+    return figures.panels([row for row in (methods, crops(stages), kernels) if row], case.name)

@@ -8,20 +8,25 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from udke_jax.degradation.resample import bicubic
-from udke_jax.evaluation import metrics, pairs
-from udke_jax.evaluation.names import stem
-from udke_jax.inference.engine import Restorer, shift
-from udke_jax.inference.noise import estimate_noise
-from udke_jax.inference.threads import serial_blas
+from udke_jax.errors import explain
+from udke_jax.evaluation import metrics
+from udke_jax.evaluation.datasets.names import stem
+from udke_jax.evaluation.datasets.stored import read_one
+from udke_jax.inference.engine import Restorer, at_every_stage, by_stage
+from udke_jax.inference.estimators.noise import estimate_noise
+from udke_jax.inference.measurement import estimate_kernels, measure
+from udke_jax.resampling.interpolation import bicubic, shift
+from udke_jax.resources import serial_blas
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Hashable, Iterator
-    from pathlib import Path
 
-    from udke_jax.data.pool import Kernel
     from udke_jax.evaluation.cases import Case, Picture, TestSet
+    from udke_jax.evaluation.datasets.names import Files
+    from udke_jax.imagefiles.sets import Ranges
+    from udke_jax.kernels.ops import Kernel
     from udke_jax.model.interface import Model
+
 
 Row = dict[str, Any]
 
@@ -32,15 +37,23 @@ class Output(NamedTuple):
     extra: dict[str, float] | None = None
 
 
+class Results(NamedTuple):
+    """Another method's files."""
+
+    files: Files
+    ranges: Ranges
+
+
 @dataclasses.dataclass
 class Scorer:
     model: Model | None
     baselines: tuple[str, ...] = ("bicubic", "mean-kernel", "true-kernel")
-    results: dict[str, dict[str, list[Path]]] = dataclasses.field(default_factory=dict)  # Other methods' files.
+    results: dict[str, Results] = dataclasses.field(default_factory=dict)
     per_stage: bool = False
     estimate_noise: bool = False
     strength: float = 1
     passes: int | None = None
+    timed: bool = True  # The seconds leave out compilation, which takes a second run for each new shape.
     compiled: set[Hashable] = dataclasses.field(default_factory=set)
 
     def score_set(
@@ -74,7 +87,7 @@ class Scorer:
                         row |= metrics.kernel_scores(kernel, case.kernel, protocol)
                     rows.append(row)
             except (ValueError, OSError, FloatingPointError) as error:
-                yield [{**head, "error": str(error)}]
+                yield [{**head, "error": explain(error)}]
                 continue
             if show:
                 show(case, truth, low, outputs)
@@ -84,8 +97,8 @@ class Scorer:
         scale = test_set.scale
         if "bicubic" in self.baselines:
             yield "bicubic", Output(bicubic(low, scale, test_set.protocol.offset(scale)).clip(0, 1))
-        for label, files in self.results.items():
-            image = pairs.read_one(files, stem(case.name), f"{label} result")
+        for label, (files, ranges) in self.results.items():
+            image = read_one(files, stem(case.name), f"{label} result", ranges)
             if image.shape[:2] != (size := (len(low) * scale, low.shape[1] * scale)):
                 raise ValueError(f"the {label} result is {image.shape[1]}x{len(image)}, not {size[1]}x{size[0]}")
             yield label, Output(image)
@@ -98,13 +111,14 @@ class Scorer:
 
         def blind() -> tuple[Restorer, np.ndarray, np.ndarray, float]:
             start = time.perf_counter()
-            restorer = Restorer(model, low, noise, periodic=test_set.protocol.border == "wrap", passes=self.passes)
-            kernels = restorer.estimate()
-            images = restorer.restore(restorer.schedule(kernels), (model.offset,) * 2, self.strength, self.per_stage)
+            measured, periodic = measure(model, low, noise), test_set.protocol.border == "wrap"
+            kernels = estimate_kernels(model, measured, periodic)
+            restorer = Restorer(model, measured, periodic=periodic, passes=self.passes)
+            images = restorer.restore(by_stage(model, kernels), (model.offset,) * 2, self.strength, self.per_stage)
             return restorer, kernels, images, time.perf_counter() - start
 
         restorer, kernels, images, seconds = blind()
-        if (scale, restorer.shapes) not in self.compiled:  # Time it again, now without the compilation.
+        if self.timed and (scale, restorer.shapes) not in self.compiled:
             self.compiled.add((scale, restorer.shapes))
             seconds = blind()[-1]
         extra = {"seconds": seconds, "noise_used": noise, "passes": restorer.passes}
@@ -114,7 +128,7 @@ class Scorer:
         for name, kernel in known.items():
             if name in self.baselines and kernel is not None:
                 true = name == "true-kernel"
-                (image,) = restorer.restore(restorer.constant(kernel), offset, self.strength, known=true)
+                (image,) = restorer.restore(at_every_stage(model, kernel), offset, self.strength, known=true)
                 yield name, Output(image, {"mean-kernel": kernel, "first-kernel": reported[0]}.get(name))
         if self.per_stage:
             yield from ((f"stage {t + 1}", Output(image, reported[t + 1])) for t, image in enumerate(images))

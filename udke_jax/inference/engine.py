@@ -1,36 +1,62 @@
-"""Running a model over one picture of any size: one kernel estimate for all of it, then tile by tile."""
+"""Restoring a picture of any size tile by tile, with the kernels that were estimated for all of it."""
 
 from __future__ import annotations
 
-import copy
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from numbers import Integral
+from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
-from scipy import ndimage
 
-from udke_jax.degradation import grids
-from udke_jax.degradation.periodic import periodic_part
-from udke_jax.inference import flips, memory, overlays, quick, threads, tiles
-from udke_jax.inference.compression import estimate_compression
-from udke_jax.inference.traces import Traced
-from udke_jax.model.interface import Model
+from udke_jax.choices import PASSES
+from udke_jax.inference import crops, self_ensemble, tiles
+from udke_jax.inference.estimators import overlays
+from udke_jax.inference.measurement import finite
+from udke_jax.kernels.centre_grid import positions
+from udke_jax.kernels.ops import trimmed
+from udke_jax.model.compact.int8 import backend
+from udke_jax.model.export_cache import CachedJit
 from udke_jax.model.unroll import Observation, unroll
+from udke_jax.resampling.interpolation import shift
+from udke_jax.resources import cores, release_memory
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Hashable
 
     from jaxtyping import Array, Float
 
+    from udke_jax.inference.measurement import Measurement
+    from udke_jax.model.interface import Model
+
     Kernels = Float[np.ndarray, "stages k k"]
     Images = Float[np.ndarray, "stages height width c"]
-    Piece = tuple[tiles.Span, ...]
+    Tile = tuple[tiles.Span, ...]
 
-GUARD = 8  # LR pixels of mirrored picture that keep a wrapping model's seam out of sight.
 _MOST_WORKERS = 4  # Each holds a tile's memory.
+
+
+def check_options(strength: float, passes: int | None, tile: int = tiles.TILE) -> None:
+    if passes is not None and (not isinstance(passes, Integral) or passes not in PASSES):
+        raise ValueError(f"passes is {passes!r}, but must be one of {', '.join(map(str, PASSES))}")
+    if tile < tiles.SMALLEST:
+        raise ValueError(f"tile is {tile}, but must be at least {tiles.SMALLEST} pixels")
+    if not 0 <= strength <= 1:
+        raise ValueError(f"strength is {strength}, but must be from 0 to 1")
+
+
+def by_stage(model: Model, estimates: Float[np.ndarray, "stages+1 k k"]) -> Kernels:
+    """Which of the estimates each stage's Solve_X uses."""
+    return estimates[1:] if model.kernel_first else estimates[:-1]
+
+
+def at_every_stage(model: Model, kernel: Float[np.ndarray, "k k"]) -> Kernels:
+    return np.stack([trimmed(kernel, model.stage_kernel_size)] * model.config.stages).astype(np.float32)
+
+
+def default_passes(model: Model, height: int, width: int) -> int:
+    return min(model.hints.passes, self_ensemble.affordable(height, width))
 
 
 class Restorer:
@@ -38,95 +64,48 @@ class Restorer:
 
     Args:
         model: Any set of parts.
-        y: The picture, grey or RGB.
-        noise: In 8-bit grey levels.
+        measured: The picture, or the part of it to restore.
         tile: The largest side to process at once.
         periodic: The picture was blurred with wrapping borders, so a model that assumes so runs on it whole.
-        passes: How many flips to average. By default, as many of the model's `default_passes` as are quick.
+        passes: How many flips to average. By default, as many as the model asks for and are quick.
         integers: Net_X may run in 8-bit integers, if the model and the device suit that.
     """
 
     def __init__(
         self,
         model: Model,
-        y: Float[np.ndarray, "h w c"],
-        noise: float,
+        measured: Measurement,
         tile: int = tiles.TILE,
         periodic: bool = False,
         passes: int | None = None,
         integers: bool = False,
     ) -> None:
-        self.model, self.noise, self.tile, self.integers = model, noise, tile, integers
-        self.compression = estimate_compression(y)
-        self.whole = periodic and model.wraps
-        self.guard = GUARD if model.wraps and not periodic else 0
-        self.passes = passes or min(model.default_passes, flips.affordable(*y.shape[:2]))
-        self.overlay = overlays.find(y, noise) if model.spares_overlays else None
-        self._take(y, y if self.overlay is None else overlays.filled(y, self.overlay))
-        self.survey = _survey(model, self.y)
-
-    def _take(self, original: Float[np.ndarray, "h w c"], y: Float[np.ndarray, "h w c"]) -> None:
-        self.original, self.y, self.shape, guard = original, y, y.shape, self.guard
-        self.padded = np.pad(y, [(guard,) * 2] * 2 + [(0, 0)], "symmetric") if guard else y
-        self.spans = [[tiles.Span(0, n, 0, n)] if self.whole else self._spans(n) for n in y.shape[:2]]
-        self.sides = tuple(spans[0].size for spans in self.spans)
-        self.quick = quick.Quick(self.model) if self.integers and quick.suits(self.model, self.sides) else None
-
-    def _spans(self, length: int) -> list[tiles.Span]:
-        guard = self.guard
-        return [
-            span._replace(first=max(span.first, guard), last=min(span.last, guard + length))
-            for span in tiles.spans(length + 2 * guard, self.tile, self.model.tight_tiles)
+        hints, (h, w, _) = model.hints, measured.y.shape
+        self.model, self.shape, self.border = model, measured.y.shape, 0 if periodic else hints.border
+        self.passes = passes or default_passes(model, h, w)
+        pictures = measured.y, measured.original, measured.overlay
+        bordered = (None if v is None else tiles.with_border(v, self.border) for v in pictures)
+        self.measured = measured._replace(**dict(zip(("y", "original", "overlay"), bordered, strict=True)))  # type: ignore[arg-type]
+        self.spans = [
+            [tiles.Span(0, n, 0, n)] if periodic and hints.border else tiles.spans(n, tile, hints.halo, self.border)
+            for n in (h, w)
         ]
-
-    def part(self, context: tuple[slice, slice]) -> Restorer:
-        """A restorer for part of the picture, which keeps what was found in the whole."""
-        part = copy.copy(self)
-        if self.y[context].shape != self.shape:
-            part.overlay = None if self.overlay is None else self.overlay[context]
-            part._take(self.original[context], self.y[context])
-        return part
+        self.sides = tuple(spans[0].size for spans in self.spans)
+        self.int8 = backend.Int8Backend(model) if integers and backend.suits(model, self.sides) else None
 
     @property
     def shapes(self) -> Hashable:
         """Pictures for which this is equal share their compiled code."""
-        return tiles.views_shape(*self.shape[:2]), *self.sides
+        return crops.pooled_shape(*self.shape[:2]), *self.sides
 
     def prepare(self) -> None:
-        """Compile what `restore` runs by default. Another thread can do this while `estimate` runs."""
-        seen = self._observe(np.zeros((1, *self.sides, 3), np.float32))
-        kernels = self.constant(np.zeros((self.model.stage_kernel_size,) * 2))
-        if self.quick:
-            self.quick.prepare(seen, kernels)
+        """Compile what `restore` runs by default. Another thread can do this while the kernel is estimated."""
+        seen = self.measured.observation(np.zeros((1, *self.sides, 3), np.float32))
+        kernels = at_every_stage(self.model, np.zeros((self.model.stage_kernel_size,) * 2))
+        if self.int8:
+            self.int8.prepare(seen, kernels)
         else:
             _last_image.prepare(self.model, seen, kernels[:, None])
-
-    def estimate(self) -> Float[np.ndarray, "stages+1 k k"]:
-        """K0, then each stage's kernel."""
-        if self.model.pools_crops:
-            seen = self._observe(tiles.views(self.y, *tiles.views_shape(*self.shape[:2])))
-        elif self.whole:
-            seen = self._observe(self.y[None])
-        elif self.model.seamless_estimate:  # Mirroring would flip the blur, and a jump would pass for a sharp edge.
-            seen = self._observe(np.asarray(_periodic_part(self._crop()))[None])
-        else:  # These models read the kernel from the running image, so they need one piece of the picture.
-            piece = self._crop() if min(self.shape[:2]) > tiles.TILE else self.padded
-            seen = self._observe(tiles.cut(piece, *(tiles.spans(n, tiles.TILE)[0] for n in piece.shape[:2]))[None])
-        return _finite(np.asarray(_kernels(self.model, seen)))
-
-    def _crop(self) -> Float[np.ndarray, "rows columns c"]:
-        """The most detailed tile, or the middle of a smaller picture, in one of a few sizes."""
-        if min(self.shape[:2]) > tiles.TILE:
-            return tiles.views(self.y, 1, tiles.TILE)[0]
-        sides = [min(n // 16 * 16 or n, tiles.TILE) for n in self.shape[:2]]
-        return self.y[tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(self.shape, sides, strict=False))]
-
-    def schedule(self, kernels: Float[np.ndarray, "stages+1 k k"]) -> Kernels:
-        """Which of the estimates each stage's Solve_X uses."""
-        return kernels[1:] if self.model.kernel_first else kernels[:-1]
-
-    def constant(self, kernel: Float[np.ndarray, "k k"]) -> Kernels:
-        return np.stack([kernel] * self.model.config.stages).astype(np.float32)
 
     def restore(
         self,
@@ -136,101 +115,63 @@ class Restorer:
         every_stage: bool = False,
         known: bool = False,
         progress: Callable[[float], object] | None = None,
-    ) -> Float[np.ndarray, "stages height width c"]:
+    ) -> Images:
         """The last stage's image, or every stage's, in [0, 1] and moved down and right by `offset` HR pixels.
 
         `known` says that the kernels are the true blur, not estimates.
         """
         scale, (h, w, channels) = self.model.config.scale, self.shape
         out = np.empty((len(kernels) if every_stage else 1, h * scale, w * scale, channels), np.float32)
-        pieces, moved = list(product(*self.spans)), tuple(np.subtract(offset, self.model.offset))
-        if len(pieces) > 1:
-            memory.give_back()
+        every_tile, moved = list(product(*self.spans)), tuple(np.subtract(offset, self.model.offset))
+        if len(every_tile) > 1:
+            release_memory()
 
-        def restore_piece(piece: Piece) -> None:
-            images = self._piece(piece, kernels, strength, every_stage, known)
-            source = [slice((s.first - s.start) * scale, (s.last - s.start) * scale) for s in piece]
-            target = [slice((s.first - self.guard) * scale, (s.last - self.guard) * scale) for s in piece]
+        def fill(tile: Tile) -> None:
+            images = self._tile(tile, kernels, strength, every_stage, known)
+            source = [slice((s.first - s.start) * scale, (s.last - s.start) * scale) for s in tile]
+            target = [slice((s.first - self.border) * scale, (s.last - self.border) * scale) for s in tile]
             shift(images, moved)[:, source[0], source[1]].clip(0, 1, out=out[:, target[0], target[1]])
 
         # XLA spreads a float32 tile over the cores, but the integer network takes one core for each tile.
-        workers = ThreadPoolExecutor(min(threads.cores(), _MOST_WORKERS) if self.quick else 1)
+        workers = ThreadPoolExecutor(min(cores(), _MOST_WORKERS) if self.int8 else 1)
         try:
-            for _ in workers.map(restore_piece, pieces):
+            for _ in workers.map(fill, every_tile):
                 if progress:
-                    progress(1 / len(pieces))
+                    progress(1 / len(every_tile))
         finally:
             workers.shutdown(cancel_futures=True)
         return out
 
-    def _piece(self, piece: Piece, kernels: Kernels, strength: float, every_stage: bool, known: bool) -> Images:
+    def _tile(self, tile: Tile, kernels: Kernels, strength: float, every_stage: bool, known: bool) -> Images:
         def restored(picture: Float[np.ndarray, "h w c"], kernels: Kernels, known: bool) -> Images:
-            run = partial(self._run, every_stage=every_stage, known=known)
-            images = _finite(
-                flips.averaged(run, tiles.cut(picture, *piece), kernels, self.passes, self.model.centre_grid)
-            )
+            run, y = partial(self._run, every_stage=every_stage, known=known), tiles.cut(picture, *tile)
+            images = finite(self_ensemble.average_flips(run, y, kernels, self.passes, self.model.centre_grid))
             images = images.mean(-1, keepdims=True) if self.shape[-1] == 1 else images
             return images if strength == 1 else strength * images + (1 - strength) * _blur(images, kernels[-1])
 
-        images = restored(self.padded, kernels, known)
-        if self.overlay is None or not (mask := tiles.cut(self.overlay[..., None], *piece)[..., 0]).any():
+        images, overlay = restored(self.measured.y, kernels, known), self.measured.overlay
+        if overlay is None or not (mask := tiles.cut(overlay, *tile)[..., 0]).any():
             return images
         scale = self.model.config.scale
-        square = np.clip((scale + 1) / 2 - np.abs(grids.positions(self.model.stage_kernel_size)), 0, 1) / scale
-        sharp = restored(self.original, self.constant(np.outer(square, square)), True)
+        box = np.clip((scale + 1) / 2 - np.abs(positions(self.model.stage_kernel_size)), 0, 1) / scale
+        sharp = restored(self.measured.original, at_every_stage(self.model, np.outer(box, box)), True)
         return images + overlays.share(mask, scale) * (sharp - images)
 
     def _run(self, y: Float[np.ndarray, "h w c"], kernels: Kernels, every_stage: bool, known: bool) -> Images:
-        seen = self._observe(y[None], known)
-        if self.quick and not every_stage:
-            return self.quick(seen, kernels)
+        seen = self.measured.observation(y[None], known)
+        if self.int8 and not every_stage:
+            return self.int8(seen, kernels)
         return np.asarray((_every_image if every_stage else _last_image)(self.model, seen, kernels[:, None]))
 
-    def _observe(self, crops: Float[np.ndarray, "crops h w c"], known: bool = False) -> Observation:
-        y: Any = np.broadcast_to(crops, (*crops.shape[:3], 3)).astype(np.float32)
-        conditions = [np.full(len(y), v, np.float32) for v in (self.noise, self.compression, known)]
-        y, noise, compression, exact = jax.device_put([y, *conditions])
-        survey = None if self.survey is None else jax.device_put(np.tile(self.survey, (len(y), 1)))
-        return Observation(y, noise, compression, exact, len(y) > 1, survey)
 
-
-def _survey(model: Model, y: Float[np.ndarray, "h w c"]) -> Float[np.ndarray, " n"] | None:
-    crops = tiles.views(y, *tiles.views_shape(*y.shape[:2]))
-    found = model.survey(np.broadcast_to(crops, (*crops.shape[:3], 3)).astype(np.float32))
-    return None if found is None else np.asarray(found, np.float32).mean(0)
-
-
-_periodic_part = jax.jit(periodic_part)
-
-
-@Traced
-def _kernels(model: Model, seen: Observation) -> Float[Array, "stages+1 k k"]:
-    trace = unroll(model, seen)
-    return jax.numpy.concatenate([trace.first_kernel[:1], trace.kernels[:, 0]])
-
-
-@Traced
+@CachedJit
 def _every_image(model: Model, seen: Observation, kernels: Array) -> Float[Array, "stages height width 3"]:
     return unroll(model, seen, kernels).images[:, 0]
 
 
-@Traced
+@CachedJit
 def _last_image(model: Model, seen: Observation, kernels: Array) -> Float[Array, "1 height width 3"]:
     return unroll(model, seen, kernels).images[-1]
-
-
-def _finite(array: np.ndarray) -> np.ndarray:
-    if not np.isfinite(array).all():
-        raise FloatingPointError("the model produced NaN or infinity on this picture")
-    return array
-
-
-def shift(images: Float[np.ndarray, "*batch h w c"], offset: tuple[float, float]) -> Float[np.ndarray, "*batch h w c"]:
-    """Move the content by a fraction of a pixel with a windowed sinc, which keeps the restored detail."""
-    for axis, amount in zip((-3, -2), offset, strict=True):
-        if abs(amount) > 1e-3:
-            images = ndimage.correlate1d(images, grids.moving_weights(amount), axis, mode="nearest")
-    return images
 
 
 def _blur(images: Float[np.ndarray, "n h w c"], kernel: Float[np.ndarray, "k k"]) -> Float[np.ndarray, "n h w c"]:

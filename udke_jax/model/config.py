@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 BUILT_IN = ("paper", "release", "compact")
-PARAMETRISATIONS = {"paper": ("plain", "scaled"), "compact": ("plain", "photo")}
+PARAMETRISATIONS = {"paper": ("plain", "scaled"), "compact": ("plain", "photo", "staged")}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 from flax import nnx
 
-from udke_jax.degradation import checks, grids
+from udke_jax.degradation import checks
+from udke_jax.errors import USER_MODULES
+from udke_jax.legacy import flags
 from udke_jax.model.config import BUILT_IN
 from udke_jax.model.unroll import Observation, observe, unroll
+from udke_jax.resampling.interpolation import shift
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float
@@ -18,10 +21,24 @@ if TYPE_CHECKING:
     from udke_jax.model.config import ModelConfig
     from udke_jax.model.unroll import Hypers, Image, Kernel, Running, Weight
 
+
 OWN_VARIANTS: dict[str, type[Model]] = {}
 
 
-class Model(nnx.Module):
+class Hints(NamedTuple):
+    """How a set of parts is trained, and run on a whole photo. Algorithm 1 itself reads none of this."""
+
+    loss: str = "paper"  # One of `training.api.LOSSES`.
+    kernel_crops: str = "mirrored"  # One of `inference.crops.BY_NAME`: where a photo's kernel is estimated.
+    centres_kernel: bool = False  # Its kernels stay centred, so the result needs no moving back.
+    border: int = 8  # LR pixels of mirrored picture that hide the seam, if Solve_X takes the image to be periodic.
+    halo: int = 16  # LR pixels by which tiles overlap on each side.
+    passes: int = 1  # The most flips that are averaged unasked, on a small picture.
+    sees_grain: bool = False  # It finds a camera's grain itself, and must be told only the white noise.
+    spares_overlays: bool = False  # Stamps and frames on a soft picture are restored apart from it.
+
+
+class Model(nnx.Module, flags.Flags):
     """A set of parts for Algorithm 1. Calling it runs every stage on a batch.
 
     `class Mine(Model, variant="mine")` makes a set of your own known under that name, for `model.variant` in a
@@ -29,18 +46,9 @@ class Model(nnx.Module):
     """
 
     config: ModelConfig
-    kernel_first: ClassVar[bool] = True
-    learns_first_kernel: ClassVar[bool] = False
-    wraps: ClassVar[bool] = True  # Solve_X takes the image to be periodic, so a photo needs a mirrored border.
-    pools_crops: ClassVar[bool] = False  # It can estimate one kernel from a batch of crops: see `Observation.pooled`.
-    seamless_estimate: ClassVar[bool] = False  # It reads a photo's kernel from a crop's `periodic_part`.
-    centres_kernel: ClassVar[bool] = False  # Its kernels stay centred, so the result needs no moving back.
+    HINTS: ClassVar[Hints] = Hints()
+    kernel_first: ClassVar[bool] = True  # Each stage starts with the kernel step, as in the paper.
     centre_grid: ClassVar[bool] = False  # Its images lie on the grid of ordinary resizers, not on the corner grid.
-    signed_kernels: ClassVar[bool] = False  # Its stages' kernels have negative lobes, which `reported` leaves out.
-    tight_tiles: ClassVar[bool] = False  # Its tiles can overlap less, and come in more sizes.
-    sees_grain: ClassVar[bool] = False  # It finds a camera's grain itself, and must be told only the white noise.
-    spares_overlays: ClassVar[bool] = False  # Stamps and frames on a soft picture are restored apart from it.
-    default_passes: ClassVar[int] = 1  # The most flips that `upscale` averages unasked, on a small picture.
     inline_stages: ClassVar[int] = 0  # Up to this many are compiled one by one, so that XLA can drop unused work.
 
     def __init_subclass__(cls, variant: str | None = None, **options: Any) -> None:
@@ -49,6 +57,7 @@ class Model(nnx.Module):
             raise ValueError(f"the variant {variant!r} is built in; give {cls.__name__} another name")
         if variant is not None:
             OWN_VARIANTS[variant] = cls
+            USER_MODULES.add(cls.__module__)
 
     def __init__(self, config: ModelConfig, rngs: nnx.Rngs) -> None:
         self.config = config
@@ -63,13 +72,18 @@ class Model(nnx.Module):
             noise: The noise's standard deviation in 8-bit grey levels: one, or one for each image.
             scale: The factor to enlarge by; the model's own when left out.
         """
+        if np.ndim(y) != 4 or np.shape(y)[-1] != 3:
+            hint = checks.channels_first("y", np.shape(y)) or "see `upscale` for one image"
+            raise ValueError(f"y has shape {np.shape(y)}, but a model takes (batch, h, w, 3); {hint}")
         y = checks.as_image("y", y)
-        if y.ndim != 4 or y.shape[-1] != 3:
-            raise ValueError(f"y has shape {y.shape}, but a model takes (batch, h, w, 3); see `upscale` for one image")
         if np.shape(noise) not in ((), (1,), y.shape[:1]):
             raise ValueError(f"noise has shape {np.shape(noise)}; give one level, or one for each of {len(y)} images")
         checks.as_non_negative("noise", noise)
         return _call(self.at_scale(scale), observe(y, noise))
+
+    @property
+    def hints(self) -> Hints:
+        return flags.applied(self, self.HINTS)
 
     @property
     def offset(self) -> float:
@@ -125,4 +139,4 @@ class Model(nnx.Module):
 @jax.jit
 def _call(model: Model, seen: Observation) -> tuple[Array, Array]:
     trace = unroll(model, seen)
-    return grids.move(trace.images, -model.offset), model.reported(trace.kernels)
+    return shift(trace.images, (-model.offset,) * 2), model.reported(trace.kernels)

@@ -7,19 +7,17 @@ import hashlib
 import json
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import safetensors
 import safetensors.numpy
 
-from udke_jax.io import storage, versioned
-from udke_jax.io.atomic import write_bytes
 from udke_jax.model.config import ModelConfig
-from udke_jax.model.weights import Weights, assemble, check_shapes, shapes_of
-
-if TYPE_CHECKING:
-    from udke_jax.model.interface import Model
+from udke_jax.model.interface import Model
+from udke_jax.model.weights import Weights, assemble, check_shapes, shapes_of, weights_of
+from udke_jax.storage import paths, versioned
+from udke_jax.storage.paths import Location, on_disk, write_bytes
 
 FORMAT, VERSION = "udke-jax-model", 2
 SHIPPED = Path(__file__).parent.parent / "weights"
@@ -41,14 +39,38 @@ def load_model(name_or_path: str | os.PathLike[str]) -> Model:
     return assemble(stored.config, stored.weights)
 
 
+def save_model(model: Model, path: str | os.PathLike[str], *, half: bool = False, overwrite: bool = False) -> None:
+    """Write a model to one file, which `load_model` and every command's `--model` read.
+
+    Args:
+        model: A model of any variant.
+        path: The file, usually named `*.safetensors`. It may be at gs://.
+        half: Store float16, for a file of half the size.
+        overwrite: Replace whatever has that name. Without it, only an earlier model file is replaced.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"model is a {type(model).__name__}, but must be a Model; call save_model(model, path)")
+    if not overwrite and paths.taken(file := paths.parse(path)) and not _is_model_file(file):
+        raise FileExistsError(f"{file} exists and is not a model file; choose another name, or pass overwrite=True")
+    write(path, Stored(model.config, weights_of(model), {}), half)
+
+
+def _is_model_file(path: Location) -> bool:
+    try:
+        with on_disk(path) as local, safetensors.safe_open(local, "np") as file:
+            return (file.metadata() or {}).get("format") == FORMAT
+    except (safetensors.SafetensorError, OSError):
+        return False
+
+
 def shipped_names() -> list[str]:
     return sorted(path.stem for path in SHIPPED.glob("*.safetensors"))
 
 
-def locate(name_or_path: str | os.PathLike[str] | storage.Location) -> storage.Location:
+def locate(name_or_path: str | os.PathLike[str] | Location) -> Location:
     if name_or_path in shipped_names():
         return SHIPPED / f"{name_or_path}.safetensors"
-    path = storage.parse(name_or_path)
+    path = paths.parse(name_or_path)
     if path.is_dir():
         for file in (path / "best.safetensors", path / "latest.safetensors"):
             if file.exists():
@@ -60,10 +82,10 @@ def locate(name_or_path: str | os.PathLike[str] | storage.Location) -> storage.L
     return path
 
 
-def read(name_or_path: str | os.PathLike[str] | storage.Location) -> Stored:
+def read(name_or_path: str | os.PathLike[str] | Location) -> Stored:
     path = locate(name_or_path)
     try:
-        with storage.on_disk(path) as local, safetensors.safe_open(local, "np") as file:
+        with on_disk(path) as local, safetensors.safe_open(local, "np") as file:
             metadata = file.metadata() or {}
             versioned.check(metadata, FORMAT, VERSION)
             weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
@@ -79,7 +101,7 @@ def read(name_or_path: str | os.PathLike[str] | storage.Location) -> Stored:
         raise ValueError(f"cannot load the model {path}: {error}") from error
 
 
-def write(path: str | os.PathLike[str] | storage.Location, stored: Stored, half: bool = False) -> None:
+def write(path: str | os.PathLike[str] | Location, stored: Stored, half: bool = False) -> None:
     """`half` stores float16, for a file of half the size."""
     weights = {n: np.ascontiguousarray(w, np.float16 if half else np.float32) for n, w in stored.weights.items()}
     _check_finite(weights)
@@ -90,7 +112,7 @@ def write(path: str | os.PathLike[str] | storage.Location, stored: Stored, half:
         "info": json.dumps(stored.info),
         "sha256": _checksum(weights),
     }
-    write_bytes(storage.parse(path), safetensors.numpy.save(weights, metadata))
+    write_bytes(paths.parse(path), safetensors.numpy.save(weights, metadata))
 
 
 def _check_finite(weights: Weights) -> None:

@@ -44,26 +44,32 @@ class Trace(NamedTuple):
     first_kernel: Kernel
 
 
+def kernel_step(parts: Any, seen: Observation, x: Running, k: Kernel, hypers: Hypers) -> Kernel:
+    solved = parts.solve_k(seen, x, k, hypers.alpha_k)
+    return parts.refine_k(seen, solved, k, hypers.beta_k)
+
+
+def image_step(parts: Any, seen: Observation, x: Running, k: Any, hypers: Hypers) -> Running:
+    solved = parts.solve_x(seen, x, k, hypers.alpha_x)
+    return parts.refine_x(seen, solved, x, k, hypers.beta_x)
+
+
 def unroll(
     parts: Model, seen: Observation, given: Float[Array, "stages batch k k"] | None = None, remat: bool = False
 ) -> Trace:
-    """Run every stage. `given` replaces the kernel half by a known kernel for each stage."""
+    """Run every stage. `given` replaces the kernel step by a known kernel for each stage."""
     seen = surveyed(parts, seen)
-
-    def kernel_half(x: Running, k: Kernel, h: Hypers) -> tuple[Running, Kernel]:
-        solved = parts.solve_k(seen, x, k, h.alpha_k)
-        return x, parts.refine_k(seen, solved, k, h.beta_k)
-
-    def image_half(x: Running, k: Kernel, h: Hypers) -> tuple[Running, Kernel]:
-        solved = parts.solve_x(seen, x, k, h.alpha_x)
-        return parts.refine_x(seen, solved, x, k, h.beta_x), k
-
-    halves = [kernel_half, image_half] if parts.kernel_first else [image_half, kernel_half]
 
     def stage(state: tuple[Running, Kernel], inputs: tuple[Hypers, Kernel | None]) -> tuple[Any, Any]:
         (x, k), (hypers, known) = state, inputs
-        for half in halves if known is None else [image_half]:
-            x, k = half(x, k if known is None else known, hypers)
+        if known is not None:
+            x, k = image_step(parts, seen, x, known, hypers), known
+        elif parts.kernel_first:  # The paper's order.
+            k = kernel_step(parts, seen, x, k, hypers)
+            x = image_step(parts, seen, x, k, hypers)
+        else:  # The order of the authors' code.
+            x = image_step(parts, seen, x, k, hypers)
+            k = kernel_step(parts, seen, x, k, hypers)
         return (x, k), (parts.visible(seen, x), k)
 
     x0, k0 = parts.first_image(seen), parts.first_kernel(seen) if given is None else given[0]

@@ -9,24 +9,24 @@ import jax
 import numpy as np
 from flax import nnx
 
-from udke_jax.model.compact.parts import Compact
-from udke_jax.model.compact.photo import PhotoModel
+from udke_jax.legacy import compact as legacy
+from udke_jax.model.compact.model import Compact
 from udke_jax.model.interface import OWN_VARIANTS, Model
-from udke_jax.model.paper.parts import Paper
+from udke_jax.model.paper.model import Paper, PaperModel
 from udke_jax.model.paper.release import Release
-from udke_jax.model.paper.scaled import PaperModel
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
     from udke_jax.model.config import ModelConfig
 
+
 Weights = dict[str, Any]  # From paths such as "net_x/head/kernel" to arrays.
 
 
 def parts_of(config: ModelConfig) -> type[Model]:
     paper = PaperModel if config.parametrisation == "scaled" else Paper
-    compact = PhotoModel if config.parametrisation == "photo" else Compact
+    compact = {"plain": legacy.Plain, "photo": legacy.Photo}.get(config.parametrisation, Compact)
     variants: dict[str, type[Model]] = {"paper": paper, "release": Release, "compact": compact, **OWN_VARIANTS}
     if config.variant not in variants:
         raise ValueError(

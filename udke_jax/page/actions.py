@@ -9,53 +9,53 @@ import traceback
 from concurrent.futures import wait
 from typing import TYPE_CHECKING, NamedTuple
 
+from udke_jax.errors import BAD_INPUT, explain
 from udke_jax.page.photo import enlarge, open_photo
 from udke_jax.page.settings import Settings
 
 if TYPE_CHECKING:
     from collections.abc import Iterator, Sequence
 
-    from udke_jax.page.photo import Outcome, Photo
-    from udke_jax.page.settings import Box, Offer
-    from udke_jax.page.visits import Visit, Visits
-    from udke_jax.page.worker import Job, Worker
+    from udke_jax.page.jobs import Job, Visit, Visits, Worker
+    from udke_jax.page.photo import Rendering, Uploaded
+    from udke_jax.page.settings import Box, ServedModels
 
-_BAD_INPUT = (ValueError, OSError, FloatingPointError, MemoryError)
+
 _TICK = 0.4  # Seconds between reports of progress.
 
 
-class State(NamedTuple):
+class PageState(NamedTuple):
     message: str = ""
     failed: bool = False
-    photo: Photo | None = None
+    photo: Uploaded | None = None
     region: Box | None = None  # None for a picture that is enlarged whole at once.
-    outcome: Outcome | None = None  # What the slider shows.
-    download: Outcome | None = None
+    outcome: Rendering | None = None  # What the slider shows.
+    download: Rendering | None = None
     progress: float | None = None  # None unless a job is waiting or running.
     fresh: bool = True  # Whether what the page showed before belongs to another picture.
     locked: bool = False  # So that a stray click does not end a long run.
 
 
 class Actions:
-    def __init__(self, offer: Offer, visits: Visits, worker: Worker) -> None:
-        self.offer, self.visits, self.worker = offer, visits, worker
+    def __init__(self, served: ServedModels, visits: Visits, worker: Worker) -> None:
+        self.served, self.visits, self.worker = served, visits, worker
         self._lock = threading.Lock()
 
-    def show(self, key: str, values: Sequence[object], whole: bool = False) -> Iterator[State]:
+    def show(self, key: str, values: Sequence[object], whole: bool = False) -> Iterator[PageState]:
         """Enlarge the page's picture: only its region if it is large, unless `whole`. This ends any earlier job."""
         if not (visit := self.visits.get(key)):
-            yield State("The server holds no picture for this page. Drop one to begin.")
+            yield PageState("The server holds no picture for this page. Drop one to begin.")
             return
         if not visit.received:  # The upload's end will call this again.
             return
         try:
             settings = Settings.parse(*values)
-            settings.options(self.offer)
+            settings.options(self.served)
         except ValueError as error:
             with self._lock:
                 self.cancel(key)
                 visit.job = None
-            yield State(str(error), failed=True)
+            yield PageState(str(error), failed=True)
             return
         with self._lock:
             if visit.job:
@@ -87,18 +87,18 @@ class Actions:
         region = photo.region(*(visit.point or photo.detail))
         wanted = settings._replace(region=region if photo.large and not whole else None)
         if not any(kept and kept.settings == wanted for kept in (visit.preview, visit.whole)):
-            visit.keep(enlarge(photo, wanted, region, self.offer, visit.folder / secrets.token_hex(8), job.advance))
+            visit.keep(enlarge(photo, wanted, region, self.served, visit.folder / secrets.token_hex(8), job.advance))
 
 
-def _state(visit: Visit, settings: Settings, whole: bool) -> State:
+def _state(visit: Visit, settings: Settings, whole: bool) -> PageState:
     """Only results of these very settings are offered."""
     if not (photo := visit.photo):
-        return State()
+        return PageState()
     region = photo.region(*(visit.point or photo.detail)) if photo.large else None
     download = visit.whole if visit.whole and visit.whole.settings == settings else None
     preview = visit.preview if visit.preview and visit.preview.settings == settings._replace(region=region) else None
     outcome = (download or preview) if whole or not region else preview
-    return State(
+    return PageState(
         photo=photo, region=region, outcome=outcome, download=download, fresh=not (visit.preview or visit.whole)
     )
 
@@ -119,13 +119,13 @@ def _activity(visit: Visit, job: Job, whole: bool, begun: tuple[float, float] | 
     return message
 
 
-def _ending(visit: Visit, job: Job, state: State) -> State:
+def _ending(visit: Visit, job: Job, state: PageState) -> PageState:
     if job.stopped:
         return state._replace(message="Cancelled.")
     try:
         job.future.result()
-    except _BAD_INPUT as error:
-        message = str(error) or "out of memory"
+    except BAD_INPUT as error:
+        message = explain(error)
         named = message.startswith(f"{visit.name}:")
         return state._replace(message=message if named else f"{visit.name}: {message}", failed=True)
     except Exception:  # noqa: BLE001 - A fault of ours. The page must not be left waiting.

@@ -7,16 +7,16 @@ from typing import Any
 
 import gradio as gr
 
-from udke_jax.inference.choices import LARGEST_SCALE
-from udke_jax.inference.options import Options
+from udke_jax.choices import KERNELS, LARGEST_SCALE
 from udke_jax.page import markup
-from udke_jax.page.actions import Actions, State
+from udke_jax.page.actions import Actions, PageState
+from udke_jax.photo.options import Options
 
 Updates = Iterator[dict[Any, Any]]
 
 
 def build(actions: Actions, megabytes: float) -> gr.Blocks:
-    models = actions.offer.models
+    models = actions.served.models
     scales = {name: model.config.scale for name, model in models.items() if model}
     first = next(iter(models))
 
@@ -30,10 +30,13 @@ def build(actions: Actions, megabytes: float) -> gr.Blocks:
                     0, 1, Options.strength, step=0.05, label="Strength", info="Less if too harsh", buttons=[]
                 )
                 noise = gr.Textbox(label="Noise, in 8-bit grey levels", placeholder="estimated", max_lines=1)
+                kernel = gr.Textbox(
+                    label="Kernel", placeholder="estimated", info=f"Or {', '.join(KERNELS)}", max_lines=1
+                )
                 model = gr.Dropdown(list(models), value=first, label="Model", filterable=False)
             with gr.Column(elem_id="stage", min_width=0):
                 with gr.Row(elem_id="bar"):
-                    status = _html(markup.status(State()), "status", "settings.js")
+                    status = _html(markup.status(PageState()), "status", "settings.js")
                     cancel = gr.Button("Cancel", visible=False, size="md", elem_id="cancel")
                     whole = gr.Button("Enlarge the whole picture", visible=False, size="md", elem_id="whole")
                     download = _html("", "download")
@@ -43,9 +46,9 @@ def build(actions: Actions, megabytes: float) -> gr.Blocks:
             with gr.Column(elem_id="side", min_width=0):
                 picker = _html("", "picker", "picker.js")
                 facts = _html("", "facts")
-        controls = [model, scale, strength, noise]
+        controls = [model, scale, strength, noise, kernel]
 
-        def parts(state: State, key: str) -> dict[Any, dict[str, Any]]:
+        def parts(state: PageState, key: str) -> dict[Any, dict[str, Any]]:
             running, outcome = state.progress is not None, state.outcome
             # Nothing is left to do once the whole result is shown, or is too large to be.
             complete = state.download and (outcome is state.download or state.download.cropped)
@@ -88,7 +91,7 @@ def build(actions: Actions, megabytes: float) -> gr.Blocks:
             yield from follow(request, values)
 
         def refused(event: gr.EventData) -> dict[Any, Any]:
-            return {part: gr.update(**props) for part, props in parts(State(str(event.error), True), "").items()}
+            return {part: gr.update(**props) for part, props in parts(PageState(str(event.error), True), "").items()}
 
         def stop(request: gr.Request) -> None:
             actions.cancel(request.session_hash or "")
@@ -96,10 +99,7 @@ def build(actions: Actions, megabytes: float) -> gr.Blocks:
         def greet(request: gr.Request) -> str:
             return request.session_hash or ""
 
-        def leave(request: gr.Request) -> None:
-            actions.visits.end(request.session_hash or "")
-
-        outputs = list(parts(State(), ""))
+        outputs = list(parts(PageState(), ""))
         quiet: dict[str, Any] = {"show_progress": "hidden", "api_visibility": "private", "trigger_mode": "multiple"}
         quiet["preprocess"] = False  # `Settings` checks the values, with the command's messages.
         gr.on([drop.upload, status.submit], changed, controls, outputs, **quiet)
@@ -111,11 +111,10 @@ def build(actions: Actions, megabytes: float) -> gr.Blocks:
         drop.clear(refused, None, outputs, **quiet)
         cancel.click(stop, **quiet)
         page.load(greet, None, drop, **quiet)
-        page.unload(leave)
     # The worker is what runs one job at a time. These only wait for it, and Cancel must get past them.
     return page.queue(default_concurrency_limit=None)
 
 
 def _html(value: str, name: str, script: str | None = None, **more: Any) -> gr.HTML:
-    code = (Path(__file__).parent / script).read_text() if script else None
+    code = (Path(__file__).parent / "static" / script).read_text() if script else None
     return gr.HTML(value, elem_id=name, js_on_load=code, apply_default_css=False, **more)

@@ -6,12 +6,13 @@ import base64
 import html
 from typing import TYPE_CHECKING
 
-from udke_jax.io import formats
-from udke_jax.io.text import printable
+from udke_jax.imagefiles import formats
+from udke_jax.reporting.text import printable
 
 if TYPE_CHECKING:
-    from udke_jax.page.actions import State
-    from udke_jax.page.photo import Outcome
+    from udke_jax.page.actions import PageState
+    from udke_jax.page.photo import Rendering
+
 
 HEADING = "<h1>UDKE</h1><p>Estimates a photo's blur, and enlarges the photo without it.</p>"
 HINT = "<small>Drag the handle to compare. Scroll or pinch to zoom, then drag to move.</small>"
@@ -24,7 +25,7 @@ def drop(megabytes: float) -> str:
     )
 
 
-def status(state: State) -> str:
+def status(state: PageState) -> str:
     if state.failed:
         return f'<p class="error" role="alert">error: {_text(state.message)}</p>'
     if state.progress is not None:
@@ -41,7 +42,7 @@ def status(state: State) -> str:
     return f'<p class="done" role="status"><b>{_text(photo.name)}</b>: {what}</p>'
 
 
-def picker(state: State) -> str:
+def picker(state: PageState) -> str:
     if not (state.photo and state.region):
         return ""
     photo, sides = state.photo, (state.photo.width, state.photo.height) * 2
@@ -57,13 +58,13 @@ def picker(state: State) -> str:
     )
 
 
-def download(outcome: Outcome | None, key: str) -> str:
+def download(outcome: Rendering | None, key: str) -> str:
     if not outcome:
         return ""
     return f'<a class="download" href="download/{_text(key)}" download>Download {_text(outcome.name)}</a>'
 
 
-def facts(outcome: Outcome | None) -> str:
+def facts(outcome: Rendering | None) -> str:
     if not outcome:
         return ""
     found, side = outcome.facts, len(outcome.facts["kernel"])
@@ -71,15 +72,15 @@ def facts(outcome: Outcome | None) -> str:
         f"<span>{_text(word)}</span>" for word in outcome.command
     )  # So that no line ends in a flag's dash.
     return (
-        f'<section><h2>Kernel</h2><img class="kernel" alt="The estimated blur" src="{_inline(outcome.kernel)}">'
-        f"<small>{side} &times; {side}, estimated</small></section>"
+        f'<section><h2>Kernel</h2><img class="kernel" alt="The blur" src="{_inline(outcome.kernel)}">'
+        f"<small>{side} &times; {side}, {'as named' if outcome.settings.kernel else 'estimated'}</small></section>"
         f'<section><h2>Noise</h2><p class="noise">{found["noise"]:.2f}</p>'
         f"<small>grey levels, {'estimated' if found['noise_estimated'] else 'as set'}</small></section>"
         f'<section class="wide"><h2>The same as a command</h2><code class="command">{command}</code></section>'
     )
 
 
-def warnings(outcome: Outcome | None) -> str:
+def warnings(outcome: Rendering | None) -> str:
     notes = outcome.facts["notes"] if outcome else ()
     return "".join(f'<p class="warning">warning: {_text(note)}</p>' for note in notes)
 

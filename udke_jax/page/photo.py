@@ -7,26 +7,24 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from udke_jax.inference import channels
-from udke_jax.inference.files import Enlarged, Upload, upscale_file
-from udke_jax.inference.framing import Framing
-from udke_jax.inference.options import Options
+from udke_jax.imagefiles import formats, images
 from udke_jax.inference.tiles import STEP
-from udke_jax.io import formats, images
 from udke_jax.page import views
+from udke_jax.photo.files import Enlarged, Upload, upscale_file
 
 if TYPE_CHECKING:
     from collections.abc import Callable
     from pathlib import Path
 
-    from udke_jax.page.settings import Box, Offer, Settings
+    from udke_jax.page.settings import Box, ServedModels, Settings
+
 
 LARGE = 400_000  # Input pixels, past which a picture gets a preview first.
 REGION = 288, 192  # With its margins this is two tiles of one shape, so moving it compiles nothing.
 LARGEST_SHOWN = 50_000_000  # Output pixels. Of a result past this, which a browser may fail to draw, a part is shown.
 
 
-class Photo(NamedTuple):
+class Uploaded(NamedTuple):
     path: Path
     name: str
     width: int
@@ -50,7 +48,7 @@ class Photo(NamedTuple):
         return x, y, w, h
 
 
-class Outcome(NamedTuple):
+class Rendering(NamedTuple):
     settings: Settings
     facts: dict[str, Any]
     command: list[str]
@@ -61,10 +59,9 @@ class Outcome(NamedTuple):
     kernel: bytes
 
 
-def open_photo(path: Path, name: str) -> Photo:
-    least = Options(Framing(region=(0, 0, 1, 1)))  # A picture too large to enlarge whole can still be previewed.
+def open_photo(path: Path, name: str) -> Uploaded:
     with path.open("rb") as file:
-        picture = images.decode(file, name, lambda height, width, count: channels.admit(height, width, count, least))
+        picture = images.decode(file, name)
         file.seek(0)
         kind = formats.identify(file.read(formats.HEADER), name)
         file.seek(0)
@@ -72,19 +69,24 @@ def open_photo(path: Path, name: str) -> Photo:
     levels = views.levels_of(picture)
     small = views.overview(views.shown(picture, levels))
     height, width = picture.pixels.shape[:2]
-    return Photo(
+    return Uploaded(
         path, name, width, height, kind, levels, views.png(small, picture.metadata), views.detailed_point(small)
     )
 
 
 def enlarge(
-    photo: Photo, settings: Settings, region: Box, offer: Offer, folder: Path, progress: Callable[[float], object]
-) -> Outcome:
+    photo: Uploaded,
+    settings: Settings,
+    region: Box,
+    served: ServedModels,
+    folder: Path,
+    progress: Callable[[float], object],
+) -> Rendering:
     """Fill the new `folder`. The pair shows `region` if the whole result is too large to show."""
 
     def run(settings: Settings, progress: Callable[[float], object] | None) -> Enlarged:
         with photo.path.open("rb") as file:
-            return upscale_file(Upload(file, photo.name), photo.kind, settings.options(offer), progress=progress)
+            return upscale_file(Upload(file, photo.name), photo.kind, settings.options(served), progress=progress)
 
     enlarged = run(settings, progress)
     progress(0)  # A chance to stop.
@@ -102,5 +104,5 @@ def enlarge(
     result, plain, ours = (folder / file for file in ("result", "bicubic.png", "udke.png"))
     for path, content in zip((result, plain, ours), (enlarged.content, *pair), strict=True):
         path.write_bytes(content)
-    command, kernel = settings.command(photo.name, photo.kind, offer), views.kernel_png(np.array(facts["kernel"]))
-    return Outcome(settings, facts, command, name, result, (plain, ours), cropped, kernel)
+    command, kernel = settings.command(photo.name, photo.kind, served), views.kernel_png(np.array(facts["kernel"]))
+    return Rendering(settings, facts, command, name, result, (plain, ours), cropped, kernel)

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import contextlib
 import os
+import socket
 import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from udke_jax.io.extras import require
-from udke_jax.page.visits import Visits
-from udke_jax.page.worker import Worker
+from udke_jax.errors import require
+from udke_jax.page.jobs import Visits, Worker
 
 if TYPE_CHECKING:
     import socket
     from collections.abc import Callable
 
-    from udke_jax.page.settings import Offer
+    from udke_jax.page.settings import ServedModels
+_PORTS = range(7860, 7880)
 
 
-def serve(listener: socket.socket, offer: Offer, megabytes: float, ready: Callable[[], object]) -> None:
+def serve(listener: socket.socket, served: ServedModels, megabytes: float, ready: Callable[[], object]) -> None:
     """Until interrupted. Every upload and result is in one private folder, which is deleted then."""
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="udke-serve-"))).resolve()
@@ -30,7 +31,7 @@ def serve(listener: socket.socket, offer: Offer, megabytes: float, ready: Callab
         visits, worker = Visits(folder), Worker()
         stack.callback(worker.close)
         stack.callback(visits.end_all)
-        app.run(listener, offer, visits, worker, megabytes, ready)
+        app.run(listener, served, visits, worker, megabytes, ready)
 
 
 def _keep_gradio_offline(folder: Path) -> None:
@@ -43,3 +44,15 @@ def _keep_gradio_offline(folder: Path) -> None:
         HF_HUB_OFFLINE="1",
         HF_HUB_DISABLE_TELEMETRY="1",
     )
+
+
+def listen(host: str, port: int | None) -> socket.socket:
+    """On this port, or else the first usual one that is free."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    for candidate in _PORTS if port is None else [port]:
+        try:
+            return socket.create_server((host, candidate), family=family)
+        except OSError as error:
+            failure = error
+    cause = str(failure.strerror or failure).partition(" (while")[0]
+    raise OSError(f"cannot listen on {host}, port {candidate}: {cause}; choose another --port or --host") from failure

@@ -8,15 +8,16 @@ import numpy as np
 from matplotlib import colormaps
 from PIL import Image
 
-from udke_jax.io import figures, formats, images, nodata
-from udke_jax.io.metadata.record import Metadata
-from udke_jax.io.picture import Layout, Picture, opaque
-from udke_jax.io.pixels import from_float, split_alpha
+from udke_jax.imagefiles import formats, images, nodata
+from udke_jax.imagefiles.metadata.record import Metadata
+from udke_jax.imagefiles.picture import Layout, Picture, from_float, is_fraction, opaque, split_alpha
+from udke_jax.reporting import figures
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
     from udke_jax.page.settings import Box
+
 
 Levels = tuple[float, float]  # The values that are shown as black and as white.
 _OVERVIEW = 640
@@ -29,7 +30,7 @@ def levels_of(picture: Picture) -> Levels:
     step = max(1, min(picture.pixels.shape[:2]) // 500)
     values, _ = split_alpha(picture.pixels[::step, ::step][..., picture.shown_channels()])
     missing = nodata.find(values, picture.metadata.nodata)
-    if values.dtype.kind == "u" and values.itemsize <= 2:
+    if is_fraction(values):
         black, white = 0.0, 2.0 ** (picture.metadata.bits or 8 * values.itemsize) - 1
     else:
         black, white = nodata.black_and_white(values, missing)

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from udke_jax.degradation.phases import HIGHEST
+from udke_jax.degradation.xla import HIGHEST
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float
+
 
 # The example quantisation tables of ITU-T T.81, annex K, which most encoders scale.
 LUMA_STEPS = np.array(

@@ -9,8 +9,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from udke_jax.degradation.phases import HIGHEST
-from udke_jax.solvers.lapack import in_turn_on_cpu
+from udke_jax.degradation.xla import HIGHEST, in_turn_on_cpu
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float

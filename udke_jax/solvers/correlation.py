@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from udke_jax.degradation import phases
-from udke_jax.degradation.phases import HIGHEST
+from udke_jax.degradation import fourier
+from udke_jax.degradation.xla import HIGHEST, NHWC
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -39,14 +39,14 @@ def by_conv(groups: Sequence[Planes], reach: int) -> Table:
         "VALID",
         None,
         None,
-        phases.NHWC,
+        NHWC,
         precision=HIGHEST,
     )
     return table.transpose(3, 0, 1, 2)
 
 
 def by_fft(groups: Sequence[Planes], reach: int) -> Table:
-    return from_spectra([phases.spectrum(planes) for planes in groups], groups[0].shape[-1], reach)
+    return from_spectra([fourier.spectrum(planes) for planes in groups], groups[0].shape[-1], reach)
 
 
 def from_spectra(groups: Sequence[Complex[Array, "p c h half"]], w: int, reach: int) -> Table:
@@ -57,7 +57,7 @@ def from_spectra(groups: Sequence[Complex[Array, "p c h half"]], w: int, reach: 
     """
     count, (channels, h, columns), dtype = sum(map(len, groups)), groups[0].shape[1:], groups[0].real.dtype
     lags = np.arange(-reach, reach + 1)
-    across = phases.waves(lags[reach:], w, columns) * phases.parseval((h, w))
+    across = fourier.waves(lags[reach:], w, columns) * fourier.parseval((h, w))
     basis = jnp.asarray(np.concatenate([across.real, across.imag]).T, dtype)
 
     @jax.checkpoint
@@ -77,7 +77,7 @@ def from_spectra(groups: Sequence[Complex[Array, "p c h half"]], w: int, reach: 
 
     real, imaginary = (mixed + mixed.swapaxes(1, 2)) / 2, (mixed - mixed.swapaxes(1, 2)) / 2
     (real_cos, real_sin), (imaginary_cos, imaginary_sin) = (jnp.split(part, 2, -1) for part in (real, imaginary))
-    down = phases.waves(lags, h, h)
+    down = fourier.waves(lags, h, h)
     half = jnp.einsum(
         "if,fpqj->pqij",
         jnp.asarray(np.concatenate([down.real, -down.imag], 1), dtype),

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from udke_jax.degradation import phases
-from udke_jax.degradation.phases import HIGHEST
+from udke_jax.degradation import fourier
+from udke_jax.degradation.xla import HIGHEST
 from udke_jax.solvers.cholesky import System
 from udke_jax.solvers.gram import Pair, equations, inside
 
@@ -58,10 +58,10 @@ class Fit:
 
     def descent(self, kernel: Kernel) -> Kernel:
         """Minus half the gradient of `|degrade(x, kernel) - y|^2`."""
-        gain = phases.transfer(kernel, self.scale, self.shape)
+        gain = fourier.transfer(kernel, self.scale, self.shape)
         centred = self.pair.y_spectrum[0] - (gain[:, None] * self.pair.x_spectra).sum(0)
         if self.boundary == "valid":
-            centred = phases.spectrum(phases.planes(centred, self.shape) * self._mask())
+            centred = fourier.spectrum(fourier.planes(centred, self.shape) * self._mask())
         taps, each = self._with_mean(self._correlate(centred), centred[:, 0, 0].real, kernel)
         return taps + each
 
@@ -88,15 +88,15 @@ class Fit:
         """The mean's inner product with each column of P, and with itself."""
         energy = (self.mean**2).sum() * float(self.lines[0].sum() * self.lines[1].sum())
         if self.boundary == "valid":
-            return self._correlate(self.mean[:, None, None] * phases.spectrum(self._mask())), energy
+            return self._correlate(self.mean[:, None, None] * fourier.spectrum(self._mask())), energy
         by_phase = (self.pair.x_spectra[:, :, 0, 0].real * self.mean).sum(1).reshape(self.scale, -1)
-        _, phase = phases.taps(self.size, self.scale)
+        _, phase = fourier.taps(self.size, self.scale)
         return by_phase[np.ix_(phase, phase)], energy
 
     def _correlate(self, spectrum: Spectrum) -> Kernel:
         """`P^T` times the LR image that has this spectrum."""
         cross = (self.pair.x_spectra * spectrum.conj()).sum(1)
-        return phases.at_taps(cross, self.size, self.scale, self.shape)
+        return fourier.at_taps(cross, self.size, self.scale, self.shape)
 
     def _mask(self) -> Float[Array, "h w"]:
         rows, columns = (jnp.asarray(line, self.mean.dtype) for line in self.lines)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from udke_jax.degradation import checks, phases
-from udke_jax.degradation.phases import HIGHEST
+from udke_jax.degradation import checks, fourier
+from udke_jax.degradation.xla import HIGHEST
 from udke_jax.solvers import correlation
 
 if TYPE_CHECKING:
@@ -75,16 +75,16 @@ class Pair(NamedTuple):
 
     @classmethod
     def of(cls, y: Float[Array, "h w c"], x: Float[Array, "height width c"]) -> Pair:
-        return cls(y, x, phases.spectrum(phases.split(y, 1)), phases.spectrum(phases.split(x, len(x) // len(y))))
+        return cls(y, x, fourier.spectrum(fourier.split(y, 1)), fourier.spectrum(fourier.split(x, len(x) // len(y))))
 
 
 def equations(pair: Pair, size: int, method: str, boundary: str) -> Equations:
     y, x, scale = pair.y, pair.x, len(pair.x) // len(pair.y)
-    offset, phase = phases.taps(size, scale)
+    offset, phase = fourier.taps(size, scale)
     reach = int(offset[-1] - offset[0])
     lags = 2 * reach + 1
     if method == "conv":
-        table = correlation.by_conv([phases.split(x, scale), phases.split(y, 1)], reach)
+        table = correlation.by_conv([fourier.split(x, scale), fourier.split(y, 1)], reach)
     else:
         table = correlation.from_spectra([pair.x_spectra, pair.y_spectrum], y.shape[1], reach)
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from udke_jax.degradation import checks, phases
+from udke_jax.degradation import checks, fourier
 from udke_jax.degradation.blur import degrade, degrade_adjoint
+from udke_jax.degradation.xla import total
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float
@@ -57,9 +58,9 @@ def deconvolve(
     residual: Float[Array, "c h w"], kernel: Float[Array, "k k"], alpha: Float[Array, ""], scale: int
 ) -> Float[Array, "c h w"]:
     """`(A A^T + alpha)^-1 residual`, which the LR-size FFT makes a division. Leading axes broadcast."""
-    gain = phases.transfer(kernel, scale, residual.shape[1:])
-    power = phases.total(gain.real**2 + gain.imag**2) + jnp.maximum(alpha, 0)
+    gain = fourier.transfer(kernel, scale, residual.shape[1:])
+    power = total(gain.real**2 + gain.imag**2) + jnp.maximum(alpha, 0)
     # Below this the gain is rounding error, and dividing by it would amplify a frequency that A removes.
     seen = power > (16 * jnp.finfo(kernel.dtype).eps * jnp.abs(kernel).sum()) ** 2
     inverse = jnp.where(seen, 1 / jnp.where(seen, power, 1), 0)
-    return phases.planes(phases.spectrum(residual) * inverse, residual.shape[1:])
+    return fourier.planes(fourier.spectrum(residual) * inverse, residual.shape[1:])

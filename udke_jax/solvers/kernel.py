@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from udke_jax.degradation import checks
-from udke_jax.degradation.phases import HIGHEST
+from udke_jax.degradation.xla import HIGHEST
 from udke_jax.solvers import cholesky
 from udke_jax.solvers.fit import Fit
 from udke_jax.solvers.gram import check_options
@@ -91,8 +91,8 @@ class Problem(NamedTuple):
         )
 
 
-# These two give values that were found without derivatives the ones that their equations imply. `lax.custom_root`
-# would do the same, but its linear solve cannot be transposed under `shard_map`.
+# Implicit differentiation of the optimality condition. `lax.custom_root` would do the same, but its linear solve
+# cannot be transposed under `shard_map`.
 
 
 @jax.custom_jvp

@@ -7,10 +7,11 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from udke_jax.data.sources import tensorflow
-from udke_jax.io.extras import require
-from udke_jax.training import hosts, inputs, loop, memory, validation, workdir
+from udke_jax.data.tfds import tensorflow
+from udke_jax.errors import require
+from udke_jax.training import dataset, loop, validation
 from udke_jax.training.config import phases_of
+from udke_jax.training.run import hosts, workdir
 from udke_jax.training.step import crop_side, make_mesh
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
     from ml_collections import ConfigDict
 
-    from udke_jax.io.storage import Location
+    from udke_jax.storage.paths import Location
 
 
 def check(config: ConfigDict, folder: Location, devices: Sequence[Any], tell: Callable[[str], None]) -> None:
@@ -26,28 +27,28 @@ def check(config: ConfigDict, folder: Location, devices: Sequence[Any], tell: Ca
     with hosts.together(), tempfile.TemporaryDirectory(prefix="udke-") as scratch:
         tensorflow()
         require("tensorboardX", "train")
-        config, mesh = workdir.settle(folder, config), make_mesh(devices)
+        config, mesh = workdir.resolve_config(folder, config), make_mesh(devices)
         phases = phases_of(config, mesh.size)
         tell(f"devices: {mesh.size} x {devices[0].device_kind}")
-        changes, done = workdir.check_config(folder, config), workdir.progress(folder, phases)
+        changes, done = workdir.check_config(folder, config), workdir.progress(folder, phases, config.init_step)
         current, step = workdir.position(phases, done)
-        for place in (folder, inputs.named_cache(config.data)):
+        workdir.refuse_foreign(folder, config)
+        for place in (folder, dataset.named_cache(config.data)):
             _require_writable(place)
         loop.start(config, folder, phases[current])
         tell("; ".join([f"workdir: at step {step} of {phases[-1].end}", *changes]))
 
-        kernels = inputs.gather_kernels(config.camera, config.model.kernel_size)
-        side = max(crop_side(phase, config.camera) for phase in phases)
-        photos, held = inputs.gather_photos(config.data, Path(scratch), side, corner=max(side, validation.SIDE))
-        validation.Validator(Path(scratch) / "validation", held, kernels, config)
-        tell(f"data: {len(photos)} training photos, {len(held)} held back, {len(kernels)} kernels from pools")
-    hosts.require_same("the number of training photos", len(photos))
+        side, kept = max(crop_side(phase, config.camera) for phase in phases), folder / "validation" if step else None
+        crop = max(side + side % 2, validation.SIDE)  # The whole of a large set could fill the disk.
+        data = dataset.gather(config, side, Path(scratch), Path(scratch) / "validation", kept, crop)
+        tell(f"data: {data.description}, {len(data.kernels)} kernels from pools")
+    hosts.require_same("the number of training photos", len(data.photos))
 
     faults = []
     for phase in phases[current:]:
         with hosts.together():
             try:
-                finding = memory.fitted_step(config, phase, mesh, len(kernels)).summary
+                _, finding = loop.compile_step(config, phase, mesh, len(data.kernels))
             except MemoryError as error:
                 finding = "does not fit"
                 faults.append(str(error))

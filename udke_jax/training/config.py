@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 from ml_collections import ConfigDict
 
+from udke_jax.kernels.sample import FAMILIES
 from udke_jax.model import store
 from udke_jax.model.config import ModelConfig
 from udke_jax.model.weights import parts_of
-from udke_jax.simulation.kernels import FAMILIES
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterator, Mapping
+
+    from jaxtyping import Float
+
+    from udke_jax.kernels.ops import Kernel
 
 
 # The weights that each value of `learn` trains, by the start of their names.
@@ -36,11 +42,13 @@ def base_config() -> ConfigDict:
         {
             "seed": 0,
             "init": "",  # A model to start from: a shipped name, an exported file or a workdir.
+            "init_step": 0,  # Take up the recipe after this step, where `init` is this run's own export from there.
             "model": model,
             "data": {
                 "folders": "",  # Comma-separated, as are the next and camera.pools.
                 "tfds": "",  # NAME, NAME@SPLIT or NAME@SPLIT@FEATURE.
                 "tfds_dir": "",
+                "range": "",  # "WHITE" or "BLACK,WHITE" in photos of more than 8 bits, where it cannot be seen.
                 "synthetic": 0,  # A number of generated pictures to add.
                 "screens": 0,  # And one of generated screenshots, signs and line art.
                 "facades": 0,  # And one of generated buildings.
@@ -79,7 +87,8 @@ def base_config() -> ConfigDict:
                 "patch": 128,  # HR pixels.
                 "window": 0,  # Compact only: the part of the patch that Net_X is trained on; 0 for all.
                 "learn": "all",  # Compact only: or another of LEARNERS, with the rest frozen.
-                "loss": "l1",  # Or "l2".
+                "known_share": 0.12,  # Compact only: of windows that get the true kernel, as when a user gives it.
+                "loss": "l1",  # Or "l2", or "psnr" for the logarithm of each patch's squared error.
                 "gamma": 10.0,
                 "early_weight": 1.0,  # Of all earlier stages' losses together, against 1 for the last stage's.
                 "optimiser": "adam",  # Or "muon" or "soap".
@@ -112,7 +121,8 @@ def with_defaults(config: ConfigDict) -> ConfigDict:
 
 def add_pretraining(config: ConfigDict, name: str, steps: int, stages: int, **changes: Any) -> None:
     """Add a phase to run before `config.train`, whose other settings it shares. Phases run in name order."""
-    config.pretrain[name] = ConfigDict({"steps": steps, "stages": stages, **changes})
+    with config.pretrain.unlocked():
+        config.pretrain[name] = ConfigDict({"steps": steps, "stages": stages, **changes})
 
 
 class Phase(NamedTuple):
@@ -143,10 +153,25 @@ def split_list(value: str) -> list[str]:
     return [part.strip() for part in value.split(",") if part.strip()]
 
 
+def kernel_pool(config: ConfigDict) -> dict[str, Kernel]:
+    """The kernels of `camera.pools`, fitted to the model."""
+    if not (files := [Path(name).expanduser() for name in split_list(config.camera.pools)]):
+        return {}
+    from udke_jax.kernels.files import load_pool  # It loads the picture codecs.
+
+    return load_pool(files, config.model.kernel_size, config.camera.flip_pools)
+
+
+def stacked(pool: Mapping[str, Kernel], size: int) -> Float[np.ndarray, "kernels k k"]:
+    return np.array(list(pool.values()), np.float32).reshape(-1, size, size)
+
+
 def phases_of(config: ConfigDict, devices: int) -> list[Phase]:
     """The checked phases in order, leaving out those with no steps."""
     model, phases, start = model_config(config), [], 0
     parts_of(model)
+    if config.camera.get("simulation") == "photos" and config.camera.periodic_share:
+        warnings.warn('camera.periodic_share has no effect in the "photos" simulation', stacklevel=2)
     for name, changes in [*config.pretrain.items(), ("train", {"stages": model.stages})]:
         if unknown := set(changes.keys()) - {"stages", *config.train}:
             raise ValueError(f"pretrain.{name} has unknown settings: {', '.join(sorted(unknown))}")
@@ -169,6 +194,8 @@ def _faults(config: ConfigDict) -> Iterator[str]:
             yield f"{name} must be at least 1"
     if min(config.train.steps, config.data.validation, config.data.candidates) < 1:
         yield "train.steps, data.validation and data.candidates must each be at least 1"
+    if config.get("init_step", 0) < 0 or (config.get("init_step") and not config.init):
+        yield "init_step must be at least 0, and needs the weights of that step as init"
     for name in camera:
         if name.endswith("_share") and not 0 <= camera[name] <= 1:
             yield f"camera.{name} must be from 0 to 1"
@@ -192,8 +219,8 @@ def _phase_faults(train: ConfigDict, model: ModelConfig, devices: int) -> Iterat
         yield "window and learn are settings of the compact model alone"
     if train.learn not in LEARNERS:
         yield f"learn is {train.learn!r}; choose one of {', '.join(LEARNERS)}"
-    if train.loss not in ("l1", "l2"):
-        yield f"loss is {train.loss!r}; choose l1 or l2"
+    if train.loss not in ("l1", "l2", "psnr"):
+        yield f"loss is {train.loss!r}; choose l1, l2 or psnr"
     if train.optimiser not in ("adam", "muon", "soap"):
         yield f"optimiser is {train.optimiser!r}; choose adam, muon or soap"
     if train.get("precision", "default") not in ("default", "high", "highest"):

@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 _ADAM_SHARE = 0.3  # Of Muon's rate. Output layers diverge at the rate that suits the hidden ones.
 
 
-def learning_rate(train: ConfigDict, step: int) -> float:
-    """At a phase's step, counted from 0."""
-    rate = train.learning_rate * min(1, (step + 1) / max(train.warmup, 1))
+def learning_rate(train: ConfigDict, step: int, begun: int = 0) -> float:
+    """At a phase's step, counted from 0. The warm-up follows the step at which the optimiser's state was `begun`."""
+    rate = train.learning_rate * min(1, (step - begun + 1) / max(train.warmup, 1))
     if train.halve_every:
         rate *= 0.5 ** (step // train.halve_every)
     if train.cooldown:

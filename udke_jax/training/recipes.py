@@ -1,11 +1,12 @@
 """The recipes that the files in configs/ vary."""
 
 import dataclasses
+from typing import Any
 
 from ml_collections import ConfigDict
 
+from udke_jax.kernels.sample import default_size
 from udke_jax.model import store
-from udke_jax.simulation.kernels import default_size
 from udke_jax.training.config import add_pretraining, base_config
 
 
@@ -51,24 +52,33 @@ def photo(scale: int, steps: tuple[int, int, int] = (2000, 2000, 1200)) -> Confi
     return config
 
 
+def staged(scale: int, level_steps: int, steps: int) -> ConfigDict:
+    """K0 and the image steps learn at a level rate, and then all parts together, with a cooldown at the end."""
+    config = compact(scale)
+    config.model.update(parametrisation="staged", widths=(48,), units=3)
+    _simulate_staged(config)
+    # The LR side with its margins is a quick size for the FFT.
+    config.train.update(patch={2: 90, 3: 74}.get(scale, 66) * scale, window=36 * scale, known_share=0.2)
+    config.train.update(loss="psnr", gamma=0.005, early_weight=0.15, optimiser="soap", clip=0.15)
+    config.train.update(steps=steps, learning_rate=8e-4, weight_decay=0.04, warmup=100, cooldown=0.7)
+    add_pretraining(config, "level", level_steps, 2, learn="image_and_first_kernel", cooldown=0.0)
+    config.save_every = 2000
+    return config
+
+
+def _simulate_staged(config: ConfigDict) -> None:
+    config.data.update(screens=70, facades=30, synthetic=30, shrink_share=0.4, validation=20)
+    camera = config.camera
+    camera.update(simulation="photos", finish_share=0.36, oversharpened_share=0.3, jpeg_share=0.2)
+    camera.update(soft_scene_share=0.12, highlight_share=0.07, grain_share=0.04, resized_clean_share=0.85)
+    camera.update(noise_levels=(0.0,) * 4 + (2.55,) * 3 + (7.65,) * 2, any_noise_share=0.15)
+    camera.families.update(gaussian=0.22, mixture=0.4, defocus=0.1, shake=0.13, resize=0.34)
+
+
 def _simulate_photos(config: ConfigDict) -> None:
     config.data.screens = 36
     config.camera.update(simulation="photos", finish_share=0.36, jpeg_share=0.2, resized_clean_share=0.75)
     config.camera.families.update(gaussian=0.2, resize=0.2)
-
-
-def compact_from_x2(scale: int) -> ConfigDict:
-    config = compact(scale)
-    config.init = "compact_x2"
-    add_pretraining(config, "a_first_kernel", 400, 2, learn="first_kernel", batch=24, learning_rate=2e-3)
-    add_pretraining(config, "b_image", 6000, 2, learn="image", patch=40 * scale, window=0, learning_rate=1.2e-3)
-    add_pretraining(config, "c_kernel", 1400, 2, learn="kernel", learning_rate=1.2e-3, cooldown=0.6)
-    add_pretraining(config, "d_all", 900, 2, learning_rate=4e-4, cooldown=1.0)
-    add_pretraining(config, "e_image", 4800, 2, learn="image", patch=40 * scale, window=0, learning_rate=9e-4)
-    add_pretraining(config, "f_kernel", 1300, 2, learn="kernel", learning_rate=9e-4, cooldown=0.7)
-    add_pretraining(config, "g_all", 900, 2, learning_rate=3e-4, cooldown=1.0)
-    config.train.update(steps=900, learning_rate=3e-4, cooldown=1.0)
-    return config
 
 
 def finetune(model: str) -> ConfigDict:
@@ -77,8 +87,19 @@ def finetune(model: str) -> ConfigDict:
     config = compact(start.scale) if start.variant == "compact" else base_config()
     if start.parametrisation == "photo":
         _simulate_photos(config)
+    if start.parametrisation == "staged":
+        config = staged(start.scale, 0, 2000)
     config.init = model
     config.model.update({name: value for name, value in dataclasses.asdict(start).items() if name in config.model})
     config.train.update(steps=2000, learning_rate=config.train.learning_rate / 4, warmup=50, cooldown=0.7)
     config.save_every = 500
     return config
+
+
+def __getattr__(name: str) -> Any:
+    """The recipes of earlier releases could be imported from here."""
+    if name != "compact_from_x2":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from udke_jax.legacy.recipes import compact_from_x2
+
+    return compact_from_x2

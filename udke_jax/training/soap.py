@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from udke_jax.degradation.phases import HIGHEST
+from udke_jax.degradation.xla import HIGHEST
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

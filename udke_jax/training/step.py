@@ -1,4 +1,4 @@
-"""One data-parallel training step."""
+"""One data-parallel training step: simulate, differentiate the loss, average over the devices, and update."""
 
 from __future__ import annotations
 
@@ -12,12 +12,10 @@ import optax
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from udke_jax.degradation import grids
 from udke_jax.model.weights import Weights, assemble, shapes_of
-from udke_jax.simulation import photos
-from udke_jax.simulation.camera import margin, simulate
+from udke_jax.simulation.example import margin
+from udke_jax.training.api import matmul_precision, metrics_of, simulate_each
 from udke_jax.training.config import LEARNERS
-from udke_jax.training.objective import objective
 from udke_jax.training.optimiser import make_optimiser
 
 if TYPE_CHECKING:
@@ -27,6 +25,7 @@ if TYPE_CHECKING:
     from ml_collections import ConfigDict
 
     from udke_jax.training.config import Phase
+
 
 EVERYWHERE, SPLIT = PartitionSpec(), PartitionSpec("data")
 
@@ -64,17 +63,13 @@ def crop_side(phase: Phase, camera: ConfigDict) -> int:
 
 
 def make_gradient(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
-    """`(weights, batch, pool, step) -> (gradient, figures)`, both averaged over the whole batch."""
+    """`(weights, batch, pool, step) -> (gradient, metrics)`, both averaged over the whole batch."""
     train = phase.train
 
     def loss(weights: Weights, crops: Array, keys: Array, pool: Array) -> tuple[Array, dict[str, Array]]:
-        model, scale = assemble(phase.model, weights), phase.model.scale
-        make, offset = (photos.simulate, (scale - 1) / 2) if config.camera.simulation == "photos" else (simulate, 0)
-        with jax.default_matmul_precision("highest"):  # The rounding of bfloat16 would be noise of up to a grey level.
-            examples = jax.vmap(lambda key, crop: make(key, crop, pool, config.camera, scale))(keys, crops)
-            examples = examples._replace(x=grids.move(examples.x, model.offset - offset))
-        value, figures = objective(model, examples, keys, train)
-        return value, {"loss": value, **figures}
+        batch = simulate_each(keys, crops, pool, config.camera, phase.model)
+        metrics = metrics_of(assemble(phase.model, weights), batch, train)
+        return metrics["loss"], metrics
 
     # Unchecked, each device's gradient is that of its own share, and the one pmean below is the only traffic.
     @partial(
@@ -102,22 +97,20 @@ def make_gradient(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
 
 
 def make_step(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
-    """`(state, batch, pool, step, learning rate) -> (state, figures)`. The old state is donated."""
+    """`(state, batch, pool, step, learning rate) -> (state, metrics)`. The old state is donated."""
     gradient, optimiser = make_gradient(config, phase, mesh), make_optimiser(phase.train)
-    if (precision := phase.train.get("precision", "default")) == "default":
-        precision = jax.default_matmul_precision.value
 
     def step(state: State, batch: Batch, pool: Array, number: Array, rate: Array) -> tuple[State, dict[str, Array]]:
-        with jax.default_matmul_precision(precision):
-            grads, figures = gradient(state.weights, batch, pool, number)
+        grads, metrics = gradient(state.weights, batch, pool, number)
+        with matmul_precision(phase.train):
             updates, moments = optimiser.update(grads, state.optimiser, state.weights)
         weights = optax.tree.add_scale(state.weights, rate, updates)
         norm = optax.tree.norm(grads)
-        good = jnp.isfinite(figures["loss"] + norm + optax.tree.norm(weights))
+        good = jnp.isfinite(metrics["loss"] + norm + optax.tree.norm(weights))
         weights, moments = optax.tree.where(good, (weights, moments), (state.weights, state.optimiser))
         bad_steps = jnp.where(good, 0, state.bad_steps + 1)
-        figures |= {f"gradient_norm/{part}": optax.tree.norm(own) for part, own in _by_part(grads, phase).items()}
-        return State(weights, moments, bad_steps), {**figures, "gradient_norm": norm, "bad_steps": bad_steps}
+        metrics |= {f"gradient_norm/{part}": optax.tree.norm(own) for part, own in _by_part(grads, phase).items()}
+        return State(weights, moments, bad_steps), {**metrics, "gradient_norm": norm, "bad_steps": bad_steps}
 
     return jax.jit(step, donate_argnums=0, out_shardings=NamedSharding(mesh, EVERYWHERE))
 

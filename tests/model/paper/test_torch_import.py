@@ -1,4 +1,6 @@
+import os
 import shutil
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -8,7 +10,8 @@ from PIL import Image
 from udke_jax import load_model, upscale
 from udke_jax.cli.main import main
 
-torch = pytest.importorskip("torch", reason="needs the torch extra")
+# CI's first environment must have it. Its second, for the newest Python, does without.
+torch = import_module("torch") if os.environ.get("UDKE_REQUIRE_TORCH") else pytest.importorskip("torch")
 
 
 @pytest.fixture(scope="module")
@@ -81,5 +84,6 @@ def test_a_faulty_checkpoint_is_refused(udke, shared, tmp_path, change, message)
     change(state, tmp_path)
     torch.save(state, tmp_path / "x.pth")
     status, _, err = udke("import-torch", tmp_path, "-o", tmp_path / "out.safetensors")
-    assert (status, message in err) == (1, True)
+    assert status == 1, err
+    assert message in err
     assert sorted(path.suffix for path in tmp_path.iterdir()) == [".pth"] * 4

@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jax import lax
 
-from udke_jax.degradation.polyphase import to_depth, to_space
-from udke_jax.model.layers.basic import local_mean, normal, small
-from udke_jax.model.layers.conv import Conv, conv3x3
+from udke_jax.degradation.space_to_depth import to_depth, to_space
+from udke_jax.model.layers.basic import normal, small
+from udke_jax.model.layers.conv import Conv, conv3x3_aligned
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -20,7 +19,6 @@ if TYPE_CHECKING:
     Planes = Float[Array, "batch h w c"]
 
 CONTEXT = 32  # Width of the per-image vector that modulates every unit.
-LOW = 15  # Input planes whose number does not depend on the scale.
 # A bounded network clips every value to one of these ranges, so that 8 bits can hold it.
 TRUNK, HIDDEN, OUTPUT = (-12.0, 12.0), (0.0, 16.0), (-14.0, 14.0)
 
@@ -52,7 +50,7 @@ class Arithmetic(Protocol):
     def to_space(self, v: Any, like: Any) -> Any: ...
 
 
-def wire(ops: Arithmetic, layers: Layers, planes: Any, memory: Any) -> tuple[Any, Any]:
+def unet_forward(ops: Arithmetic, layers: Layers, planes: Any, memory: Any) -> tuple[Any, Any]:
     """The U-Net, in JAX's floats or in a runtime's integers: its output, and the next stage's memory."""
 
     def block(v: Any, units: list[tuple[Layer, Layer]]) -> Any:
@@ -75,7 +73,7 @@ class Floats(NamedTuple):
 
     def apply(self, layer: Layer, v: Planes, limits: tuple[float, float]) -> Planes:
         filters = layer.filters.astype(v.dtype)
-        v = v @ filters if filters.ndim == 2 else conv3x3(v, filters)
+        v = v @ filters if filters.ndim == 2 else conv3x3_aligned(v, filters)
         if layer.gain is not None:
             v *= layer.gain[..., None, None, :].astype(v.dtype)
         if layer.shift is not None:
@@ -121,13 +119,17 @@ class Unit(nnx.Module):
 
 
 class NetX(nnx.Module):
-    """A small U-Net from a space-to-depth picture and some LR planes to a correction of that picture.
+    """From a space-to-depth picture and some LR planes to a correction. With several `widths` it is a U-Net.
 
     The outer weights keep the two phase axes apart, so that a model for one scale can be resized into a
     start for another.
     """
 
-    def __init__(self, scale: int, features: int, widths: tuple[int, ...], units: int, rngs: nnx.Rngs) -> None:
+    def __init__(
+        self, scale: int, features: int, widths: tuple[int, ...], units: int, rngs: nnx.Rngs, planes: int
+    ) -> None:
+        """`planes` is the number of input planes that does not depend on the scale."""
+
         def drawn(std: float, *shape: int) -> nnx.Param:
             return nnx.Param(normal(rngs.params(), shape, std))
 
@@ -135,9 +137,9 @@ class NetX(nnx.Module):
             return nnx.List([Unit(width, rngs) for _ in range(count)])
 
         self.scale = scale
-        std = (9 * (12 + LOW)) ** -0.5
+        std = (9 * (12 + planes)) ** -0.5
         self.head = drawn(std, 3, 3, scale, scale, 3, widths[0])
-        self.head_low = drawn(std, 3, 3, LOW, widths[0])
+        self.head_low = drawn(std, 3, 3, planes, widths[0])
         self.recall = nnx.Linear(widths[0], widths[0], use_bias=False, kernel_init=small(0.1), rngs=rngs)
         self.context = nnx.Linear(features, CONTEXT, kernel_init=small(1), rngs=rngs)
         self.encoder = nnx.List([block(width, units) for width in widths])
@@ -165,9 +167,3 @@ class NetX(nnx.Module):
             Layer(self.tail[...].reshape(3, 3, width, -1)),
             Layer(self.recall.kernel[...]),
         )
-
-
-def gate(deep: Float[Array, "batch h w depth"]) -> Float[Array, "batch h w 1"]:
-    """0 where the picture is perfectly flat: there is nothing to restore, and the biases must not tint it."""
-    activity = lax.stop_gradient(local_mean(jnp.einsum("bhwc,bhwc->bhw", deep, deep)[..., None])) / deep.shape[-1]
-    return activity / (activity + 1e-6)

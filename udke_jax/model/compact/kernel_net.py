@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from udke_jax.model.compact.kernel_features import CONDITIONS, STATISTICS
-from udke_jax.model.compact.weighted_solve import SOLVES
+from udke_jax.model.compact.features import CONDITIONS, MOMENTS, PAIRS, STATISTICS
+from udke_jax.model.compact.radial_basis import RINGS
+from udke_jax.model.compact.solve_k import SOLVES
 from udke_jax.model.layers.basic import normal, small
 
 if TYPE_CHECKING:
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     Extra = Hidden | float  # Added to the first hidden layer.
 
 
+_WIDTH = 64
 GAINS = (0.25, 1.5)  # Bring the first and the later steps near unit variance.
 
 
@@ -41,17 +44,65 @@ class KernelHead(nnx.Module):
         return jnp.tensordot(v, self.tail[...], 1) / 4 + self.bias[...], v
 
 
+class MLP(nnx.Module):
+    """Its output starts at 0."""
+
+    def __init__(self, inputs: int, outputs: int, rngs: nnx.Rngs) -> None:
+        self.hidden = nnx.Linear(inputs, _WIDTH, kernel_init=small(1), rngs=rngs)
+        self.tail = nnx.Linear(_WIDTH, outputs, use_bias=False, kernel_init=nnx.initializers.zeros, rngs=rngs)
+
+    def __call__(self, *inputs: Any) -> Float[Array, "batch outputs"]:
+        return self.tail(jax.nn.gelu(self.hidden(jnp.concatenate(inputs, -1))))
+
+
+class AttentionPool(nnx.Module):
+    """Learned means over a picture's cells. The sharpest of them tell a wide blur from a soft scene."""
+
+    HEADS, VALUES = 4, 16
+    OUTPUTS = HEADS * VALUES
+
+    def __init__(self, inputs: int, rngs: nnx.Rngs) -> None:
+        sizes = (inputs, _WIDTH, _WIDTH, self.HEADS + self.OUTPUTS)
+        self.layers = nnx.List([nnx.Linear(a, b, kernel_init=small(1), rngs=rngs) for a, b in pairwise(sizes)])
+
+    def weighted_sums(self, cells: Float[Any, "batch cells inputs"]) -> Float[Any, "batch sums"]:
+        """Each head's mean weight and weighted values, which add up over crops. In NumPy or JAX, as the cells are."""
+        xp, v = cells.__array_namespace__(), cells
+        for index, layer in enumerate(self.layers):
+            kernel, bias = (xp.asarray(weight.get_value()) for weight in (layer.kernel, layer.bias))  # type: ignore[union-attr]
+            v = (xp.maximum(v, 0) if index else v) @ kernel + bias
+        v = v.reshape(*v.shape[:2], self.HEADS, -1)
+        weights = xp.exp(5 * xp.tanh(v[..., :1] / 5))
+        return xp.concatenate([weights, weights * v[..., 1:]], -1).mean(1).reshape(len(v), -1)
+
+    @classmethod
+    def means(cls, sums: Float[Array, "batch sums"]) -> Float[Array, "batch outputs"]:
+        heads = sums.reshape(len(sums), cls.HEADS, -1)
+        return jnp.arcsinh(heads[..., 1:] / heads[..., :1]).reshape(len(sums), -1)
+
+
 class FirstKernel(nnx.Module):
-    def __init__(self, scale: int, size: int, width: int, rngs: nnx.Rngs) -> None:
+    """K0, from the picture's edge statistics and its summary."""
+
+    def __init__(self, scale: int, size: int, width: int, summary: int, rngs: nnx.Rngs) -> None:
         self.scale = scale
-        self.head = KernelHead(STATISTICS + CONDITIONS, width, size, rngs)
+        # With an axis for the pairs of planes and one for the lags, SOAP's bases stay small.
+        self.taps = nnx.Param(normal(rngs.params(), (PAIRS, STATISTICS // PAIRS, width), STATISTICS**-0.5))
+        self.head = KernelHead(CONDITIONS, width, size, rngs)
+        self.pool = AttentionPool(MOMENTS, rngs)
+        self.survey, self.lobes = MLP(summary, width, rngs), MLP(width + summary, len(RINGS), rngs)
 
     def __call__(
         self, statistics: Float[Array, "batch n"], conditions: Float[Array, "batch m"], extra: Extra = 0
     ) -> tuple[Float[Array, "batch k k"], Hidden]:
-        logits, hidden = self.head(jnp.concatenate([statistics, 4 * conditions], -1), extra)
-        radius2 = ((np.indices(logits.shape[1:]) - logits.shape[1] // 2) ** 2).sum(0) / self.scale**2
-        return jax.nn.softmax(logits - 6 * np.log1p(radius2 / 5).astype(np.float32), (1, 2)), hidden
+        logits, hidden = self.head(conditions, statistics @ self.taps[...].reshape(STATISTICS, -1) + extra)
+        return as_distribution(logits, self.scale), hidden
+
+
+def as_distribution(logits: Float[Array, "batch k k"], scale: int) -> Float[Array, "batch k k"]:
+    """Logits of 0 give a typical blur."""
+    radius2 = ((np.indices(logits.shape[1:]) - logits.shape[1] // 2) ** 2).sum(0) / scale**2
+    return jax.nn.softmax(logits - 6 * np.log1p(radius2 / 5).astype(np.float32), (1, 2))
 
 
 class NetK(nnx.Module):
@@ -60,9 +111,11 @@ class NetK(nnx.Module):
     It is averaged over the eight flips and turns, which are symmetries of the problem.
     """
 
-    def __init__(self, size: int, width: int, rngs: nnx.Rngs) -> None:
+    def __init__(self, size: int, width: int, rngs: nnx.Rngs, summary: int = 0) -> None:
         self.taps = nnx.Param(normal(rngs.params(), (2 * SOLVES + 1, size, size, width), 1 / 32))
         self.head = KernelHead(CONDITIONS + 1, width, size, rngs)
+        if summary:
+            self.survey, self.lobes = MLP(summary, width, rngs), MLP(width + summary, len(RINGS), rngs)
 
     def __call__(
         self,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import lax
 
-from udke_jax.degradation.phases import HIGHEST, fence
+from udke_jax.degradation.xla import HIGHEST, force_row_major
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -52,7 +52,7 @@ def box(
     for axis in (1, 2):
         length = x.shape[axis] - 2 * radius * gap
         taps = [lax.slice_in_dim(x, i * gap, i * gap + length, stride, axis) for i in range(2 * radius + 1)]
-        x = fence(sum(taps[1:], taps[0]) / len(taps))
+        x = force_row_major(sum(taps[1:], taps[0]) / len(taps))
     return x
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import lax
 
-from udke_jax.degradation.phases import NHWC
+from udke_jax.degradation.xla import NHWC
 from udke_jax.model.layers import winograd
 from udke_jax.model.layers.basic import small
 
@@ -33,7 +33,8 @@ def _correlate(x: Planes, filters: Float[Array, "a b inputs outputs"]) -> Planes
 
 def _winograd_pays(x: Planes, filters: Filters, channels: int) -> bool:
     """Narrower layers are bound by memory, and on a small picture mixing the filters costs more than it saves."""
-    return min(filters.shape[2:]) >= channels and x.size // x.shape[-1] >= 512
+    narrow, wide = sorted(filters.shape[2:])
+    return 2 * narrow >= channels <= wide and x.size // x.shape[-1] >= 512
 
 
 def _forward(x: Planes, filters: Filters, channels: int = _WIDE) -> Planes:
@@ -59,6 +60,13 @@ def _backward(saved: tuple[Planes, Filters], grad: Planes) -> tuple[Planes, Filt
 
 conv3x3 = jax.custom_vjp(lambda x, filters: _forward(x, filters))
 conv3x3.defvjp(lambda x, filters: (_forward(x, filters, _WIDE_IN_TRAINING), (x, filters)), _backward)
+
+
+def conv3x3_aligned(x: Planes, filters: Filters) -> Planes:
+    """With the channels padded to multiples of 8. On a CPU, 12 take three times as long as 16."""
+    more_in, more_out = (-n % 8 for n in filters.shape[2:])
+    x = jnp.pad(x, [(0, 0)] * 3 + [(0, more_in)])
+    return conv3x3(x, jnp.pad(filters, ((0, 0), (0, 0), (0, more_in), (0, more_out))))[..., : filters.shape[-1]]
 
 
 class Conv(nnx.Module):

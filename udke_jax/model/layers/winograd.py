@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from udke_jax.degradation.phases import NHWC
+from udke_jax.degradation.xla import NHWC
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -38,7 +38,9 @@ def correlate(x: Planes, filters: Filters) -> Float[Array, "batch h w outputs"]:
     (batch, h, w, _), rows = x.shape, _rows(x, 1)
     taps = list(filters.astype(rows[0].dtype))
     products = [
-        _along_rows(_mix(of_rows, rows), _mix(of_taps, taps)[None])[:, :, None]
+        lax.conv_general_dilated(
+            _mix(of_rows, rows), _mix(of_taps, taps)[None], (1, 1), ((0, 0), (1, 1)), dimension_numbers=NHWC
+        )[:, :, None]
         for of_rows, of_taps in zip(_ROWS, _FILTERS, strict=True)
     ]
     out = _mix(list(_OUTPUTS[..., None, None]), products)
@@ -47,27 +49,24 @@ def correlate(x: Planes, filters: Filters) -> Float[Array, "batch h w outputs"]:
 
 def filter_gradient(x: Planes, grad: Float[Array, "batch h w outputs"]) -> Filters:
     """The transpose of `correlate` in its filters, applied to `grad`."""
-    rows, grads = _rows(x, 1), _rows(grad, 0)
-    products = [
-        _along_rows(_mix(of_rows, rows).transpose(3, 1, 2, 0), _mix(of_grads, grads).transpose(1, 2, 0, 3))[:, 0]
-        for of_rows, of_grads in zip(_ROWS, _OUTPUTS, strict=True)
-    ]
-    return jnp.stack([_mix(weights, products).swapaxes(0, 1) for weights in _FILTERS.T]).astype(x.dtype)
+    # With a column of zeros on either side, all pixels form one list, in which a tap is an offset.
+    rows, grads, products = _rows(x, 1, columns=1), _rows(grad, 0, columns=1), []
+    for of_rows, of_grads in zip(_ROWS, _OUTPUTS, strict=True):
+        inputs = _mix(of_rows, rows).reshape(-1, x.shape[-1])
+        outputs = _mix(of_grads, grads).reshape(-1, grad.shape[-1])[1:-1]
+        products.append(jnp.stack([jnp.tensordot(inputs[j : j + len(outputs)], outputs, (0, 0)) for j in range(3)]))
+    return jnp.stack([_mix(weights, products) for weights in _FILTERS.T]).astype(x.dtype)
 
 
-def _rows(x: Planes, halo: int) -> list[Float[Array, "batch groups w c"]]:
-    """The rows of every group of four, with `halo` more on either side."""
-    batch, h, w, c = x.shape
-    groups, x = -(-h // 4), x.astype(jnp.promote_types(x.dtype, jnp.float32))
-    # Without the barrier, XLA pads again inside each of the six mixtures.
-    padded = lax.optimization_barrier(jnp.pad(x, ((0, 0), (halo, 4 * groups + 3 * halo - h), (0, 0), (0, 0))))
-    return [padded.reshape(batch, -1, 4, w, c)[:, i // 4 : i // 4 + groups, i % 4] for i in range(4 + 2 * halo)]
+def _rows(x: Planes, halo: int, columns: int = 0) -> list[Float[Array, "batch groups w c"]]:
+    """The rows of every group of four, with `halo` more above and below, and `columns` of zeros on either side."""
+    groups, x = -(-x.shape[1] // 4), x.astype(jnp.promote_types(x.dtype, jnp.float32))
+    widths = (0, 0), (halo, 4 * groups + 3 * halo - x.shape[1]), (columns, columns), (0, 0)
+    padded = lax.optimization_barrier(jnp.pad(x, widths))  # Or XLA pads again inside each of the six mixtures.
+    padded = padded.reshape(len(x), -1, 4, *padded.shape[2:])
+    return [padded[:, i // 4 : i // 4 + groups, i % 4] for i in range(4 + 2 * halo)]
 
 
 def _mix(weights: Sequence[float | np.ndarray], terms: Sequence[Array]) -> Array:
     scaled = [jnp.asarray(w, term.dtype) * term for w, term in zip(weights, terms, strict=True) if np.any(w)]
     return sum(scaled[1:], scaled[0])
-
-
-def _along_rows(x: Planes, filters: Float[Array, "a b inputs outputs"]) -> Planes:
-    return lax.conv_general_dilated(x, filters, (1, 1), ((0, 0), (1, 1)), dimension_numbers=NHWC)

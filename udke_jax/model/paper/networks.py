@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from udke_jax.degradation.polyphase import to_depth, to_space
+from udke_jax.degradation.space_to_depth import to_depth, to_space
 from udke_jax.model.layers.basic import small
 from udke_jax.model.layers.conv import Conv
 

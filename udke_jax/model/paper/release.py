@@ -12,13 +12,12 @@ from flax import nnx
 from jax import lax
 
 from udke_jax.degradation.checks import as_scale
-from udke_jax.degradation.phases import HIGHEST
+from udke_jax.degradation.xla import HIGHEST, in_turn_on_cpu
 from udke_jax.model.interface import Model
 from udke_jax.model.layers.basic import with_channel
-from udke_jax.model.paper.parts import Paper
+from udke_jax.model.paper.model import Paper
 from udke_jax.model.unroll import Hypers, Observation
 from udke_jax.solvers.gram import normal_equations
-from udke_jax.solvers.lapack import in_turn_on_cpu
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float

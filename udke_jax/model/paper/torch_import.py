@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from udke_jax.io.extras import require
+from udke_jax.errors import require
 from udke_jax.model.config import ModelConfig
 from udke_jax.model.store import Stored
 from udke_jax.model.weights import Weights, check_shapes, shapes_of

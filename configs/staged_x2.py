@@ -1,0 +1,12 @@
+"""The x2 photo model from random weights. docs/training.md explains the recipe.
+
+python train.py --config configs/staged_x2.py --workdir runs/x2 --config.data.folders=PHOTOS
+"""
+
+from ml_collections import ConfigDict
+
+from udke_jax import recipes
+
+
+def get_config() -> ConfigDict:
+    return recipes.staged(scale=2, level_steps=60_000, steps=12_000)

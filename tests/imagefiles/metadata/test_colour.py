@@ -1,0 +1,105 @@
+import io
+import struct
+
+import imagecodecs
+import numpy as np
+import pillow_heif
+import pylibjxl
+import pytest
+from carrying import RGB, carried, saved
+from numpy.testing import assert_allclose
+from PIL import Image, ImageCms, PngImagePlugin
+from PIL.ExifTags import IFD
+from PIL.ExifTags import Base as Tag
+
+pillow_heif.register_heif_opener()
+COLOUR = np.array([150, 110, 80])
+FLAT = np.full((16, 16, 3), COLOUR, np.uint8)
+# From linear light in each space to linear sRGB, as the standards' own matrices give it.
+ADOBE = np.array([[1.3984, -0.3984, 0], [0, 1, 0], [0, -0.0429, 1.0429]])
+P3 = np.array([[1.2249, -0.2249, 0], [-0.0421, 1.0421, 0], [-0.0196, -0.0786, 1.0983]])
+P3_POINTS = struct.pack(">8I", 31270, 32900, 68000, 32000, 26500, 69000, 15000, 6000)
+LINEAR = ((COLOUR / 255 + 0.055) / 1.055) ** 2.4
+
+
+def png(pixels=FLAT, **chunks):
+    info = PngImagePlugin.PngInfo()
+    for name, content in chunks.items():
+        info.add(name.encode(), content)
+    return saved("PNG", pixels, pnginfo=info)
+
+
+def dcf():
+    exif = Image.Exif()
+    exif[IFD.Exif] = {Tag.ColorSpace: 0xFFFF, IFD.Interop: {1: "R03"}}
+    return saved("JPEG", FLAT, exif=exif, quality=100)
+
+
+def as_srgb(file):
+    image = Image.open(file)
+    profile = io.BytesIO(image.info["icc_profile"])
+    return np.asarray(ImageCms.profileToProfile(image, profile, ImageCms.createProfile("sRGB"), outputMode="RGB"))[4, 4]
+
+
+@pytest.mark.parametrize("target", ["jpg", "tif", "webp"])
+@pytest.mark.parametrize(
+    ("source", "light"),
+    [
+        (dcf, ADOBE @ (COLOUR / 255) ** 2.2),
+        (lambda: png(gAMA=struct.pack(">I", 100_000)), COLOUR / 255),
+        (lambda: png(gAMA=struct.pack(">I", 55_556), cHRM=P3_POINTS), P3 @ (COLOUR / 255) ** 1.8),
+        (lambda: png(cICP=bytes((12, 13, 0, 1)), gAMA=struct.pack(">I", 100_000)), P3 @ LINEAR),
+        (lambda: imagecodecs.avif_encode(FLAT, 100, primaries=12, transfer=13, speed=10), P3 @ LINEAR),
+        (lambda: saved("HEIF", FLAT, quality=-1, color_primaries=12, transfer_characteristics=13), P3 @ LINEAR),
+    ],
+)
+def test_every_label_becomes_a_profile_that_shows_the_same_colour(source, light, target):
+    assert_allclose(as_srgb(carried(source(), target, "none")[0]), 255 * (1.055 * light ** (1 / 2.4) - 0.055), atol=2.5)
+
+
+def test_jpeg_xls_own_label_becomes_a_profile():
+    linear = imagecodecs.jpegxl_encode(np.float32(FLAT / 255))  # The encoder labels floats as linear light.
+    assert_allclose(as_srgb(carried(linear, "jpg")[0]), 255 * (1.055 * (COLOUR / 255) ** (1 / 2.4) - 0.055), atol=2.5)
+
+
+def test_a_lossy_jpeg_xl_comes_back_in_its_own_profile():
+    # A curve that JPEG XL has no number for, so that the profile is stored whole.
+    curve = np.uint16(65535 * np.linspace(0, 1, 64) ** np.linspace(1.5, 2.5, 64))
+    points = {"whitepoint": (0.3127, 0.329, 1), "primaries": (0.68, 0.32, 1, 0.21, 0.71, 1, 0.15, 0.06, 1)}
+    profile = imagecodecs.cms_profile("rgb", **points, transferfunction=curve)
+    pixels = np.full((32, 32, 3), (20, 220, 30), np.uint8)  # Far outside sRGB.
+    image = Image.open(carried(pylibjxl.encode(pixels, distance=0.5, icc=profile), "png", scale=1)[0])
+    assert image.info["icc_profile"] == profile
+    assert_allclose(image, pixels, atol=4)
+
+
+def test_a_grey_picture_gets_a_grey_profile():
+    file, _ = carried(png(np.full((8, 8), 55, np.uint8), gAMA=struct.pack(">I", 100_000)), "jpg")
+    assert_allclose(as_srgb(file), 128, atol=1)
+
+
+def test_png_keeps_its_own_labels_and_the_others_name_hdr():
+    chunks = {"cICP": bytes((9, 16, 0, 1)), "gAMA": struct.pack(">I", 100_000), "cHRM": P3_POINTS}
+    file, notes = carried(png(**chunks), "png", "none")
+    assert ([name.encode() + content in file.getvalue() for name, content in chunks.items()], notes) == ([True] * 3, "")
+    assert all("HDR, PQ" in carried(png(**chunks), target)[1] for target in ("jpg", "tif", "webp", "bmp"))
+    hdr = imagecodecs.avif_encode(RGB.astype("u2") * 4, bitspersample=10, primaries=9, transfer=18, speed=10)
+    assert b"cICP" + bytes((9, 18, 0, 1)) in carried(hdr, "png")[0].getvalue()
+
+
+def test_srgb_needs_no_profile_and_no_warning():
+    for source in (png(gAMA=struct.pack(">I", 45_455)), png(sRGB=b"\0"), saved("AVIF")):
+        file, notes = carried(source, "jpg")
+        assert "icc_profile" not in Image.open(file).info
+        assert notes == ""
+
+
+def test_a_built_profile_does_not_change_with_the_clock():
+    assert Image.open(carried(dcf(), "png")[0]).info["icc_profile"][24:36] == struct.pack(">6H", 2000, 1, 1, 0, 0, 0)
+
+
+def test_a_gain_map_is_named_and_not_counted_as_a_frame():
+    light = np.dstack([RGB / 40, np.ones(RGB.shape[:2])]).astype(np.float16)
+    file, notes = carried(bytes(imagecodecs.ultrahdr_encode(light)), "jpg", "all")
+    assert notes == "the HDR gain map is left out, so the result is the standard-range picture"
+    assert b"hdr-gain-map" not in file.getvalue()

@@ -1,0 +1,69 @@
+import os
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+import reference
+import tiny
+from flax import nnx
+
+from udke_jax.model.compact.image_net import TRUNK, Floats, Layer, NetX, unet_forward
+from udke_jax.model.compact.int8 import backend, graph
+from udke_jax.model.compact.int8.graph import IntegerNet, __name__
+from udke_jax.model.unroll import observe, surveyed, unroll
+from udke_jax.model.weights import assemble, build, weights_of
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+def test_no_pair_of_products_overflows_16_bits_and_each_filter_keeps_its_sum():
+    filters = np.random.default_rng(0).standard_cauchy((9, 16, 32))
+    whole, steps = graph.quantise(filters)
+    assert 2 * 255 * np.abs(whole.astype(int)).max() < 2**15  # What an x86 without VNNI adds up.
+    assert np.abs(whole - filters / steps).max() <= 1
+    assert np.abs(whole.sum(0) - filters.sum(0) / steps).max() <= 0.5 + 1e-9
+
+
+@pytest.mark.parametrize(("scale", "widths"), [(2, (16, 24)), (3, (8, 12, 16))])
+def test_two_stages_in_integers_follow_the_floats(scale, widths):
+    rng, depth = np.random.default_rng(0), 3 * scale**2
+    layers = jax.device_get(NetX(scale, 8, widths, 1, nnx.Rngs(0), 15).layers(rng.normal(size=(1, 8))))
+    layers = layers._replace(tail=Layer(80 * layers.tail.filters), recall=Layer(10 * layers.recall.filters))
+    memory, kept = None, []
+    for stage in range(2):
+        planes = np.float32(np.dstack([rng.normal(0, 2, (16, 24, depth + 12)), rng.uniform(-1, 1, (16, 24, 3))]))
+        expected, memory = jax.jit(lambda *given: unet_forward(Floats(True), *given))(layers, planes[None], memory)
+        net = IntegerNet(layers, (16, 24), first=stage == 0, last=stage == 1)
+        output, *kept = net(graph.encode(planes[None]), *kept)
+        assert np.linalg.norm(graph.decode(output, depth) - expected) < 0.12 * np.linalg.norm(expected)
+
+
+def test_the_runtime_is_told_to_report_nothing_before_it_loads(tmp_path):
+    (tmp_path / "onnxruntime.py").write_text(
+        "import os\nprint(os.environ['ORT_DISABLE_TELEMETRY'])\ndef disable_telemetry_events(): print('off')"
+    )
+    env = {key: value for key, value in os.environ.items() if key != "ORT_DISABLE_TELEMETRY"}
+    code = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); from {__name__} import runtime; runtime()"
+    assert subprocess.check_output([sys.executable, "-c", code], env=env, text=True).split() == ["1", "off"]
+
+
+@pytest.mark.parametrize("config", [tiny.STAGED, tiny.PHOTO], ids=["staged", "photo"])
+def test_without_the_rounding_the_back_end_gives_unrolls_pixels(config, photo, monkeypatch):
+    def float_net(layers, shape, first, last):
+        return jax.jit(lambda planes, memory=None: unet_forward(Floats(True), layers, planes.clip(*TRUNK), memory))
+
+    monkeypatch.setattr(backend, "IntegerNet", float_net)
+    monkeypatch.setattr(backend, "encode", lambda planes: planes)
+    monkeypatch.setattr(backend, "decode", lambda output, channels: output)
+    for name in ("_solve_x", "_visible"):  # Afresh, and past the export cache.
+        monkeypatch.setattr(backend, name, jax.jit(partial(getattr(backend, name).function)))
+    weights = {name: value * (100 if name.endswith("tail") else 1) for name, value in weights_of(build(config)).items()}
+    model = assemble(config, weights)
+    seen = surveyed(model, observe(photo[None, 100:116, 200:224] / 255, 2))
+    kernels = np.float32([reference.gaussian(11, 1.4), reference.gaussian(11, 1.1)])
+    images = jax.jit(unroll)(model, seen, kernels[:, None]).images
+    assert np.abs(images[1] - images[0]).max() > 0.01
+    np.testing.assert_allclose(backend.Int8Backend(model)(seen, kernels), images[1], atol=1e-5)

@@ -1,0 +1,43 @@
+from pathlib import Path
+
+import pytest
+
+from udke_jax.storage import paths
+from udke_jax.storage.paths import on_disk, remove_folder
+
+
+def test_a_bucket_survives_pathlib_and_a_drive_is_no_bucket():
+    assert str(paths.parse(Path("gs://bucket/a/b/"))) == "gs://bucket/a/b"
+    assert paths.parse("C:/runs") == Path("C:/runs")
+
+
+def test_a_folder_in_a_bucket_is_copied_and_removed_without_its_neighbours(bucket):
+    bucket.objects |= {"run/": b"", "run/a b": b"1", "run/deep/c": b"2", "run2/d": b"3"}
+    folder = paths.parse("gs://bucket/run")
+    assert paths.names(folder) == ["a b", "deep"]
+    with on_disk(folder) as copy:
+        assert [(copy / name).read_bytes() for name in ("a b", "deep/c")] == [b"1", b"2"]
+    remove_folder(folder)
+    assert not copy.exists()
+    assert sorted(bucket.objects) == ["run/", "run2/d"]
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("train --config smoke --workdir s3://bucket/run", "only gs:// buckets"),
+        ("train --config smoke --workdir gs://", "gs://BUCKET/PATH"),
+        ("train --config smoke --workdir gs://absent/run", "no such bucket"),
+        ("train --config smoke --workdir gs://private/run", "gcloud auth"),
+        ("train --config smoke --workdir run --config.data.cache=gs://bucket/c", "must be on a disk"),
+        ("train --config smoke --workdir run --config.data.folders=gs://bucket/p", "copy or mount gs://bucket/p"),
+        ("export gs://bucket/nothing -o m.safetensors", "no model gs://bucket/nothing"),
+        ("degrade --data photos --protocol bicubic -o gs://bucket/set", "cannot go to gs://"),
+    ],
+)
+def test_a_url_that_cannot_be_used_gets_one_line_and_no_folder(udke, bucket, photos, monkeypatch, command, message):
+    monkeypatch.chdir(photos.parent)
+    status, _, err = udke(*command.split())
+    assert status == 1, err
+    assert message in err.splitlines()[-1]
+    assert list(Path().glob("*:")) == []

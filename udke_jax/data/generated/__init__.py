@@ -1,0 +1,1 @@
+"""Generated pictures of the kinds that photos seldom hold."""

@@ -1,0 +1,1 @@
+"""Blur kernels: arithmetic, random ones, and their files."""

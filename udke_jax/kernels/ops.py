@@ -1,0 +1,92 @@
+"""Kernel arithmetic: making users' kernels odd, square, centred and of sum 1, and changing their support or scale."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import ndimage
+
+from udke_jax.kernels.checks import diagnose
+from udke_jax.resampling.grid import Axis, Grid, resample
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+    from numpy.typing import ArrayLike
+
+    Kernel = Float[np.ndarray, "k k"]
+
+_NEGLIGIBLE = 1e-8  # Of a kernel's weight, in one row or column.
+
+
+def normalise(kernel: ArrayLike, name: str = "kernel") -> Kernel:
+    """Divide by the sum, and pad with zeros to an odd square that keeps index `n // 2` as its middle."""
+    array = np.ma.filled(np.ma.asarray(kernel, np.float64), 0)
+    if array.ndim != 2 or not array.size:
+        hint = "; a row is kernel[None], and a column kernel[:, None]" * (array.ndim == 1)
+        raise ValueError(f"{name} has shape {array.shape}, but must be one matrix{hint}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity")
+    if array.sum() <= 0.05 * np.abs(array).sum():
+        fault = f"{name} sums to {array.sum():.3g}, but a blur's weights must have a positive sum"
+        raise ValueError("; ".join([fault, *diagnose(array, "it")]))
+    radius = max(array.shape) // 2
+    return np.pad(array / array.sum(), [(radius - n // 2, radius - (n - 1) // 2) for n in array.shape])
+
+
+def centroid(kernel: Kernel) -> Float[np.ndarray, " 2"]:
+    """Row and column of the centre of mass, from the middle."""
+    return (kernel * (np.indices(kernel.shape) - len(kernel) // 2)).sum((1, 2)) / kernel.sum()
+
+
+def ellipse(kernel: Kernel) -> tuple[float, float, float]:
+    """The standard deviations along the long and the short axis, and the long one's angle, anticlockwise."""
+    offsets = np.indices(kernel.shape) - len(kernel) // 2 - centroid(kernel)[:, None, None]
+    (uu, uv), (_, vv) = covariance = (offsets * offsets[:, None] * kernel).sum((2, 3)) / kernel.sum()
+    short, long = np.sqrt(np.linalg.eigvalsh(covariance).clip(0))
+    return float(long), float(short), float(np.degrees(np.arctan2(-2 * uv, vv - uu) / 2) % 180)
+
+
+def resized(kernel: Float[Any, "*batch k k"], size: int) -> Float[Any, "*batch size size"]:
+    """Cropped or zero-padded about its middle, in NumPy or in JAX."""
+    more = (size - kernel.shape[-1]) // 2
+    if more < 0:
+        return kernel[..., -more:more, -more:more]
+    return kernel.__array_namespace__().pad(kernel, [(0, 0)] * (kernel.ndim - 2) + [(more, more)] * 2)
+
+
+def trimmed(kernel: Kernel, least: int = 1) -> Kernel:
+    """Without the frame of zeros, or of negligible taps, around it, but no narrower than `least` for that."""
+    offsets, weights = np.abs(np.arange(len(kernel)) - len(kernel) // 2), np.abs(kernel)
+    lines = np.maximum(weights.sum(0), weights.sum(1)) > _NEGLIGIBLE * weights.sum()
+    return resized(kernel, min(len(kernel), max(2 * offsets[lines].max(initial=0) + 1, least)))
+
+
+def centre(kernel: Kernel) -> Kernel:
+    """Move the centroid to the middle, widening the support so that nothing is lost."""
+    offset = centroid(kernel)
+    if np.abs(offset).max() < 0.01:
+        return kernel
+    size, whole = len(kernel) + 2 * int(np.ceil(np.abs(offset).max())), np.rint(offset).astype(int)
+    # Whole pixels first, so that the spline need not cover a frame of zeros.
+    wide = np.roll(resized(kernel, size), -whole, (0, 1))
+    moved = wide = resized(wide, min(size, len(trimmed(wide)) + 16))
+    offset = offset - whole
+    for _ in range(3):  # Clipping the spline's undershoot moves the centroid a little.
+        moved = ndimage.shift(wide, -offset, order=3, mode="grid-constant")
+        moved = moved.clip(0) if kernel.min() >= 0 else moved
+        offset = offset + centroid(moved)
+    return resized(moved / moved.sum(), size)
+
+
+def rescaled(kernel: Float[np.ndarray, "k k"], factor: float) -> Float[np.ndarray, "n n"]:
+    """The same blur in pixels of which `factor` go to one of the kernel's."""
+    if factor == 1:
+        return kernel
+    radius = math.ceil((len(kernel) // 2 + 0.5) * factor)
+    padded = np.pad(kernel, 1)
+    axis = Axis(len(padded) / 2 - (radius + 0.5) / factor, 1 / factor, 2 * radius + 1)
+    out = resample(padded[..., None], Grid(axis, axis))[..., 0]
+    out = out.clip(0) if kernel.min() >= 0 else out
+    return out / out.sum() if out.sum() > 0 else out

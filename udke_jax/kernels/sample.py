@@ -1,0 +1,180 @@
+"""Random blur kernels, as a pure function of a key.
+
+Each family is a function of pixel positions measured in units of the kernel's nominal width.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from udke_jax.degradation.checks import as_scale
+from udke_jax.degradation.xla import HIGHEST
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from jaxtyping import Array, Float
+
+
+FAMILIES = {"gaussian": 0.14, "mixture": 0.44, "defocus": 0.12, "shake": 0.16, "resize": 0.14}
+NARROWEST = 0.55  # HR pixels; any narrower and a kernel is a single tap.
+
+
+def default_size(scale: int) -> int:
+    """A support that holds the sampler's widest kernels."""
+    return 4 * scale + 3
+
+
+class Draws:
+    """Hands out slices of one random array, which is far cheaper to compile than a key for each draw."""
+
+    def __init__(self, key: Array, count: int) -> None:
+        self.values, self.used = jax.random.uniform(key, (count,), minval=1e-6, maxval=1 - 1e-6), 0
+
+    def uniform(self, low: float = 0, high: float | Array = 1, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+        start, self.used = self.used, self.used + int(np.prod(shape))
+        return low + (high - low) * self.values[start : self.used].reshape(shape)
+
+    def normal(self, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+        return 2**0.5 * jax.lax.erf_inv(self.uniform(-1, 1, shape))
+
+
+def sample_kernels(key: Array, count: int, scale: int = 2, size: int | None = None) -> Float[Array, "count k k"]:
+    """Random blurs like cameras': Gaussians, their mixtures, defocus and short shake. It runs under `jit`.
+
+    Each is non-negative, sums to 1 and is centred on its centroid.
+
+    Args:
+        key: A JAX random key.
+        count: How many.
+        scale: The factor that they are for. Their widths reach about 1.1 LR pixels.
+        size: Their odd side; `4 * scale + 3` by default.
+    """
+    size = default_size(as_scale(scale)) if size is None else size
+    if not all(isinstance(n, Integral) for n in (count, size)) or count < 0 or size < 3 or size % 2 == 0:
+        raise ValueError(f"count is {count!r} and size {size!r}, but they must be Python integers, and size odd from 3")
+    return _sample_kernels(key, int(count), int(size), as_scale(scale))
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _sample_kernels(key: Array, count: int, size: int, scale: int) -> Float[Array, "count k k"]:
+    draw = partial(sample_kernel, size=size, scale=scale, families={**FAMILIES, "resize": 0})
+    return jax.vmap(draw)(jax.random.split(key, count))
+
+
+def sample_kernel(
+    key: Array, size: int, scale: int, families: Mapping[str, float], lens: bool | Array = False
+) -> Float[Array, "k k"]:
+    """One kernel of sum 1, centred on its centroid.
+
+    Only the "resize" family has negative lobes. `lens` asks for a camera's share of a soft picture's blur: a little
+    narrower than the typical width, and a Gaussian in place of a resizer's filter.
+    """
+    draw = Draws(key, 128 + size * size)
+    grid = jnp.asarray(np.indices((size, size)) - size // 2, jnp.float32)
+    widest = min(1.1 * scale, size / 4.5)
+    typical = min(0.74 * scale, 0.7 * widest) * jnp.exp(0.2 * draw.normal())
+    anything = NARROWEST * (widest / NARROWEST) ** draw.uniform()
+    width = jnp.where(lens, 0.8 * typical, jnp.where(draw.uniform() < 0.8, typical, anything)).clip(NARROWEST, widest)
+    points = grid / width
+    shapes = {
+        "gaussian": _gaussian(draw, points * jnp.exp(-0.1 * draw.normal())),
+        "mixture": _mixture(draw, points) * _mottle(draw, size, scale),
+        "defocus": _defocus(draw, points, 1 / width),
+        "shake": _shake(draw, points, 1 / width),
+        "resize": resizer(draw, grid[0, :, 0] / scale),
+    }
+    shares = np.cumsum([families[name] for name in shapes])
+    choice = (draw.uniform() > shares[:-1] / shares[-1]).sum()
+    choice = jnp.where(lens & (choice == len(shapes) - 1), 0, choice)
+    return _centre(jnp.stack(list(shapes.values()))[choice], grid)
+
+
+def lens(draw: Draws, size: int, width: Float[Array, ""]) -> Float[Array, "k k"]:
+    """A nearly round Gaussian."""
+    return jax.nn.softmax(-_radius2(draw, (jnp.indices((size, size)) - size // 2) / width, 0.12) / 2, (0, 1))
+
+
+def _radius2(draw: Draws, points: Float[Array, "2 k k"], spread: float | Array) -> Float[Array, "k k"]:
+    """Squared distance in a random ellipse of unit area."""
+    angle, stretch = draw.uniform(0, np.pi), jnp.exp(spread * draw.normal())
+    along = jnp.cos(angle) * points[0] + jnp.sin(angle) * points[1]
+    across = jnp.cos(angle) * points[1] - jnp.sin(angle) * points[0]
+    return (along / stretch) ** 2 + (across * stretch) ** 2
+
+
+def _gaussian(draw: Draws, points: Float[Array, "2 k k"]) -> Float[Array, "k k"]:
+    return jnp.exp(-_radius2(draw, points, 0.3 * (draw.uniform() < 0.65)) / 2)
+
+
+def _mixture(draw: Draws, points: Float[Array, "2 k k"]) -> Float[Array, "k k"]:
+    """A core and two displaced lobes, from peaked to flat-topped, with the faint tail cut as estimators do."""
+    shares = draw.uniform(0.05, 1, (3,)) * jnp.array([2, 1, 0.6])
+    shares /= shares.sum()
+    centres = draw.normal((3, 2)) * draw.uniform(0.05, 0.6)
+    centres -= (shares[:, None] * centres).sum(0)
+    total = jnp.zeros(points.shape[1:])
+    for share, centre, (low, high) in zip(shares, centres, ((0.65, 1.05), (0.7, 1.3), (0.6, 1.7)), strict=True):
+        radius2 = _radius2(draw, (points - centre[:, None, None]) / draw.uniform(low, high), 0.17)
+        lobe = jnp.exp(-((radius2 / 2) ** draw.uniform(0.7, 1.35)))
+        total += share * lobe / (lobe.sum() + 1e-12)
+    return jnp.maximum(total - total.max() * jnp.maximum(draw.uniform(-0.04, 0.04), 0), 0)
+
+
+def _mottle(draw: Draws, size: int, scale: int) -> Float[Array, "k k"]:
+    """Multiplicative noise of up to 25%, with a grain of about half an LR pixel."""
+    distance = np.subtract.outer(np.arange(size), np.arange(size))
+    smooth = np.exp(-0.5 * (distance / (0.35 * scale)) ** 2)
+    smooth = (smooth / np.linalg.norm(smooth, axis=1, keepdims=True)).astype(np.float32)
+    field = jnp.einsum("iu,uv,jv->ij", smooth, draw.normal((size, size)), smooth, precision=HIGHEST)
+    return jnp.exp(draw.uniform(0, 0.25) * field)
+
+
+def _defocus(draw: Draws, points: Float[Array, "2 k k"], pixel: Float[Array, ""]) -> Float[Array, "k k"]:
+    """A soft disc, brighter on one side and dimmer in the middle."""
+    tilt = 0.22 * draw.normal((2, 1, 1))
+    points = points - 0.75 * tilt  # The tilt moves the centroid by about this much.
+    radius = jnp.sqrt(_radius2(draw, points, 0.12))
+    disc = jax.nn.sigmoid((1.75 - radius) / jnp.maximum(draw.uniform(0.1, 0.3), 0.2 * pixel))
+    return disc * jnp.exp(-(tilt * points).sum(0)) * (1 - draw.uniform(-0.2, 0.5) * jnp.exp(-(radius**2)))
+
+
+def _shake(draw: Draws, points: Float[Array, "2 k k"], pixel: Float[Array, ""]) -> Float[Array, "k k"]:
+    """A short curved trail at uneven speed, seen through the sensor's own blur."""
+    heading = draw.uniform(0, 2 * np.pi) + jnp.cumsum(draw.normal((12,))) * draw.uniform(0.1, 0.8)
+    path = jnp.cumsum(jnp.stack([jnp.cos(heading), jnp.sin(heading)]), 1)
+    dwell = jax.nn.softmax(0.4 * jnp.cumsum(draw.normal((12,))))
+    path -= (path * dwell).sum(1, keepdims=True)
+    path *= draw.uniform(0.6, 1.35) / jnp.sqrt((path**2 * dwell).sum())
+    spot = jnp.maximum(draw.uniform(0.4, 0.8), 0.5 * pixel)
+    distance2 = ((points[..., None] - path[:, None, None]) ** 2).sum(0)
+    return (dwell * jnp.exp(-distance2 / (2 * spot**2))).sum(-1)
+
+
+def resizer(
+    draw: Draws, points: Float[Array, " k"], shares: tuple[float, ...] = (0.65, 0.8, 0.9), spread: float = 0.05
+) -> Float[Array, "k k"]:
+    """The antialiasing filter of an image resizer: cubic, Lanczos, triangle or box, by their cumulative shares."""
+    t = jnp.abs(points) * draw.uniform(1 - spread, 1 + spread)
+    cubic = jnp.where(t < 1, (1.5 * t - 2.5) * t * t + 1, jnp.where(t < 2, -0.5 * (t - 1) * (t - 2) ** 2, 0))
+    lanczos = jnp.sinc(t) * jnp.sinc(t / 3) * (t < 3)
+    box = jnp.clip((0.5 - t) / (points[1] - points[0]) + 0.5, 0, 1)
+    line = jnp.stack([cubic, lanczos, jnp.maximum(1 - t, 0), box])[(draw.uniform() > jnp.array(shares)).sum()]
+    return line[:, None] * line
+
+
+def _centre(kernel: Float[Array, "k k"], grid: Float[Array, "2 k k"]) -> Float[Array, "k k"]:
+    """Tilt the centroid onto the middle: a shifted kernel cannot be told from a shifted scene."""
+    for _ in range(3):
+        kernel /= kernel.sum()
+        mean = (kernel * grid).sum((1, 2))
+        (a, b), (_, d) = (jnp.abs(kernel) * grid * grid[:, None]).sum((2, 3)) + 1e-3 * jnp.eye(2)
+        tilt = jnp.stack([d * mean[0] - b * mean[1], a * mean[1] - b * mean[0]]) / (a * d - b * b)
+        kernel *= jnp.exp(-(tilt[:, None, None] * grid).sum(0))
+    return kernel / kernel.sum()

@@ -1,0 +1,1 @@
+"""What only earlier releases need: their recipes, models and workdirs keep working through it."""

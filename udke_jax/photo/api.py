@@ -1,0 +1,90 @@
+"""`upscale` and `estimate_kernel`, for pictures that are arrays."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from udke_jax.inference import tiles
+from udke_jax.photo import pipeline
+from udke_jax.photo.options import Framing, Options
+from udke_jax.photo.pipeline import Result
+from udke_jax.photo.samples import check_layout, of_array, to_array
+
+if TYPE_CHECKING:
+    import os
+    from collections.abc import Callable, Sequence
+
+    from jaxtyping import Float
+    from numpy.typing import ArrayLike
+
+    from udke_jax.model.interface import Model
+    from udke_jax.photo.options import ModelSource
+
+
+def upscale(
+    image: ArrayLike,
+    scale: float | None = None,
+    noise: float | None = None,
+    kernel: ArrayLike | str | None = None,
+    align: str = "center",
+    strength: float = 1.0,
+    model: Model | str | os.PathLike[str] | None = None,
+    *,
+    width: int | None = None,
+    height: int | None = None,
+    region: Sequence[int] | None = None,
+    tile: int = tiles.TILE,
+    passes: int | None = None,
+    precision: str = "auto",
+    progress: Callable[[float], object] | None = None,
+) -> Result:
+    """Enlarge one picture, removing its blur and noise.
+
+    Args:
+        image: `(H, W)` or `(H, W, C)` holding grey or RGB, then optionally alpha. uint8, uint16, or floats in [0, 1].
+            The masked samples of a `numpy.ma` array have no effect, and are masked in the result.
+        scale: Any factor from 1 to 8; 2 by default. 1 removes blur and noise and keeps the size.
+        noise: The noise's standard deviation in 8-bit grey levels; estimated if left out.
+        kernel: The blur in output pixels, as `degrade` takes it; estimated if left out. It may be a name:
+            "gaussian:SIGMA", "disk:RADIUS", or the filter that shrank the picture, which is "bicubic", "lanczos",
+            "bilinear" or "box".
+        align: "center" is the grid of ordinary resizers. "corner" is the grid of `degrade`, where LR pixel i lies
+            on HR pixel `scale * i`.
+        strength: The share of the blur to remove, from 0 to 1.
+        model: A loaded model, or what `load_model` takes. The shipped one for the scale by default.
+        width: The result's width, in place of `scale`.
+        height: The result's height, in place of `scale`.
+        region: `(x, y, width, height)` in input pixels. Only this part is restored, with the whole picture's
+            kernel and noise.
+        tile: The largest side, in input pixels, to process at once.
+        passes: Average over 1, 2, 4 or 8 flips of the picture, for a slightly better result in that many times as
+            long. By default a shipped model takes 4 up to 256x160 pixels, 2 at 256x256, and 1 on large pictures.
+        precision: "auto" runs the shipped models' Net_X in 8-bit integers for an 8-bit picture on a CPU, which is
+            much faster and hardly worse. "float32" never does.
+        progress: Called after each tile with the share of the picture that it was.
+    """
+    options = Options(
+        Framing(scale, width, height, region, align), noise, kernel, strength, model, tile, passes, precision
+    )
+    array = check_layout(image)
+    plan = options.plan(array.shape)
+    samples = of_array(array)
+    bands = pipeline.normalise(samples, plan)
+    found = pipeline.estimate(bands, samples, plan)
+    restored = pipeline.restore(bands, found, samples, plan, progress)
+    enlarged = pipeline.resample_bands(restored, bands, samples, plan)
+    for note in found.notes:
+        warnings.warn(note, stacklevel=2)
+    return Result(to_array(enlarged, image, plan.grid), found.blur.reported, found.noise)
+
+
+def estimate_kernel(
+    image: ArrayLike, scale: float = 2, noise: float | None = None, model: ModelSource = None
+) -> Float[np.ndarray, "k k"]:
+    """The blur in output pixels, as `upscale` with these arguments would report it, without restoring the picture."""
+    array = check_layout(image)
+    plan, samples = Options(Framing(scale), noise, model=model).plan(array.shape, restored=False), of_array(array)
+    return pipeline.estimate(pipeline.normalise(samples, plan), samples, plan, to_restore=False).blur.reported

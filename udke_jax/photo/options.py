@@ -1,0 +1,202 @@
+"""The options of `upscale`, their checks, and what follows from them for one picture."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from functools import cache
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from udke_jax import choices
+from udke_jax.choices import LARGEST_SCALE
+from udke_jax.degradation.checks import as_scale
+from udke_jax.inference import engine, tiles
+from udke_jax.kernels import named
+from udke_jax.kernels.checks import diagnose
+from udke_jax.kernels.ops import normalise
+from udke_jax.model.interface import Model
+from udke_jax.model.store import load_model, shipped_names
+from udke_jax.resampling.grid import Axis, Grid
+from udke_jax.resources import check_size
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from numpy.typing import ArrayLike
+
+    ModelSource = Model | str | os.PathLike[str] | None
+MARGIN = 32  # Input pixels around a region that are restored with it, so that it comes out as in the whole picture.
+
+
+@dataclasses.dataclass(frozen=True)
+class Framing:
+    """What was asked for. Making one checks what can be checked without a picture."""
+
+    scale: float | None = None
+    width: int | None = None
+    height: int | None = None
+    region: Sequence[int] | None = None
+    align: str = "center"
+
+    def __post_init__(self) -> None:
+        if self.align not in choices.ALIGNMENTS:
+            raise ValueError(f"align is {self.align!r}, but must be 'center' or 'corner'")
+        if sum(value is not None for value in (self.scale, self.width, self.height)) > 1:
+            raise ValueError("give only one of scale, width and height; the picture keeps its proportions")
+        if self.scale is not None and not (_is(self.scale, Real) and 1 <= self.scale <= LARGEST_SCALE):
+            raise ValueError(f"unsupported scale {self.scale!r}: it must be a number from 1 to {LARGEST_SCALE}")
+        for name, size in (("width", self.width), ("height", self.height)):
+            if size is not None and not (_is(size, Integral) and size > 0):
+                raise ValueError(f"{name} is {size!r}, but must be a positive whole number of pixels")
+        if (box := self.region) is not None:
+            whole = np.shape(box) == (4,) and all(_is(n, Integral) for n in box)
+            if not whole or min(box[:2]) < 0 or min(box[2:]) < 1:
+                raise ValueError(f"region is {box!r}, but must be X, Y, W, H in whole pixels, from 0, 0, 1, 1 up")
+
+    def box(self, height: int, width: int) -> tuple[int, int, int, int]:
+        """Left, top, width and height of the part to restore."""
+        x, y, w, h = (0, 0, width, height) if self.region is None else map(int, self.region)
+        if x + w > width or y + h > height:
+            raise ValueError(f"the region {x},{y},{w},{h} reaches outside the picture, which is {width}x{height}")
+        return x, y, w, h
+
+    def factor(self, height: int, width: int) -> float:
+        """An int if it is whole."""
+        *_, w, h = self.box(height, width)
+        factor = float(self.width / w if self.width else self.height / h if self.height else self.scale or 2)
+        if not 1 <= factor <= LARGEST_SCALE:
+            name, size, old = ("width", self.width, w) if self.width else ("height", self.height, h)
+            raise ValueError(
+                f"a {name} of {size} is a scale of {factor:.3g}, but that must be from 1 to {LARGEST_SCALE}; "
+                f"give a {name} from {old} to {LARGEST_SCALE * old}"
+            )
+        return int(factor) if factor.is_integer() else factor
+
+    def grid(self, height: int, width: int) -> Grid:
+        """As with ordinary resizers, the output covers its input exactly, whatever rounding did to its size."""
+        (x, y, w, h), factor = self.box(height, width), self.factor(height, width)
+
+        def axis(start: int, length: int) -> Axis:
+            step = length / (size := round(length * factor))
+            return Axis(start + (self.align == "corner") * (1 - step) / 2, step, size)
+
+        return Grid(axis(y, h), axis(x, w))
+
+    def context(self, height: int, width: int) -> tuple[slice, slice]:
+        """The rows and columns that the model has to see."""
+        x, y, w, h = self.box(height, width)
+        rows, columns = (
+            slice(max(start - MARGIN, 0) // tiles.STEP * tiles.STEP, min(start + length + MARGIN, end))
+            for start, length, end in ((y, h, height), (x, w, width))
+        )
+        return rows, columns
+
+
+@dataclasses.dataclass
+class Options:
+    """See `upscale` for their meanings. Making one checks them, and loads the model if one is named."""
+
+    framing: Framing = dataclasses.field(default_factory=Framing)
+    noise: float | None = None
+    kernel: ArrayLike | str | None = None  # Afterwards a normalised matrix, or a resizer's name.
+    strength: float = 1.0
+    model: ModelSource = None
+    tile: int = tiles.TILE
+    passes: int | None = None
+    precision: str = "auto"
+    notes: list[str] = dataclasses.field(default_factory=list, init=False)  # Warnings for every picture.
+
+    def __post_init__(self) -> None:
+        framing = self.framing
+        engine.check_options(self.strength, self.passes, self.tile)
+        if self.noise is not None and not 0 <= self.noise <= 255:
+            raise ValueError(f"noise is {self.noise}, but must be a standard deviation from 0 to 255 grey levels")
+        if self.precision not in choices.PRECISIONS:
+            raise ValueError(f"precision is {self.precision!r}, but must be 'auto' or 'float32'")
+        if isinstance(self.kernel, str):
+            self.kernel = named.parse(self.kernel)
+            if isinstance(self.kernel, str) and framing.align != "center":
+                raise ValueError(f"the kernel {self.kernel} is a resizer's, on the center grid; leave align out")
+        elif self.kernel is not None:
+            stored, self.kernel = self.kernel, normalise(self.kernel)
+            self.notes += diagnose(np.ma.filled(np.ma.asarray(stored, np.float64), 0))
+        if self.model is not None:
+            self.model = _load(self.model)
+            # A model made for another of the usual factors was most likely picked by mistake.
+            if not (framing.width or framing.height) and (scale := framing.scale or 2) in _shipped_scales():
+                self.model = self.model.at_scale(int(scale))
+
+    def plan(self, shape: tuple[int, ...], restored: bool = True) -> Plan:
+        """For an upright picture of this shape. It is refused if it does not suit the options or the memory."""
+        framing, size = self.framing, shape[:2]
+        factor = framing.factor(*size)
+        geometry = framing.box(*size), framing.context(*size), framing.grid(*size)
+        plan = Plan(self, self._model_for(factor), shape, factor, *geometry)
+        plan.check_memory(sample_bytes=8 * restored)  # As floats, as integers and encoded.
+        return plan
+
+    def _model_for(self, factor: float) -> Model:
+        """If its scale is not the factor, its result is resampled. Shrinking loses less than enlarging does."""
+        scales = _shipped_scales()
+        nearest = next((scale for scale in scales if scale >= factor), scales[-1])
+        if self.model is None:
+            return choose_model(None, nearest)
+        model = _load(self.model)
+        try:  # Some models serve any whole factor.
+            return model.at_scale(factor if isinstance(factor, int) else nearest)
+        except ValueError:
+            return model
+
+
+class Plan(NamedTuple):
+    options: Options
+    model: Model
+    shape: tuple[int, ...]  # Of the input.
+    factor: float
+    box: tuple[int, int, int, int]
+    context: tuple[slice, slice]
+    grid: Grid
+
+    @property
+    def centred(self) -> bool:
+        return self.options.framing.align == "center"
+
+    @property
+    def shift(self) -> float:
+        """Input pixel i is to lie on pixel `scale * i + shift` of the model's result."""
+        scale = self.model.config.scale
+        return 0 if self.factor == scale and not self.centred else (scale - 1) / 2
+
+    def check_memory(self, sample_bytes: int) -> None:
+        (height, width, channels), (rows, columns) = self.shape, self.context
+        samples = (rows.stop - rows.start) * (columns.stop - columns.start) * channels
+        check_size(height, width, channels, sample_bytes * samples * max(self.model.config.scale, self.factor) ** 2)
+
+
+def choose_model(model: ModelSource, scale: int) -> Model:
+    """A model that enlarges by exactly this factor."""
+    scale = as_scale(scale)
+    if model is None and scale not in _shipped_scales():
+        scales = ", ".join(map(str, _shipped_scales()))
+        raise ValueError(f"unsupported scale {scale}: the shipped models enlarge by {scales}")
+    return _load(f"compact_x{scale}" if model is None else model).at_scale(scale)
+
+
+def _load(model: Model | str | os.PathLike[str]) -> Model:
+    if isinstance(model, Model):
+        return model
+    return _shipped(model) if model in shipped_names() else load_model(model)
+
+
+def _shipped_scales() -> list[int]:
+    return sorted(int(name.removeprefix("compact_x")) for name in shipped_names() if name.startswith("compact_x"))
+
+
+_shipped = cache(load_model)
+
+
+def _is(value: object, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)

@@ -1,0 +1,38 @@
+"""Running the user's own parts and config files. A model file names its variant, and never imports anything."""
+
+import importlib
+import importlib.machinery
+import importlib.util
+import sys
+from pathlib import Path
+from types import ModuleType
+
+from udke_jax.errors import USER_MODULES, in_user_code
+
+
+def load(name: str) -> None:
+    """A file or a module, as `--parts` takes it."""
+    path = Path(name)
+    if path.suffix == ".py":
+        if not path.is_file():
+            raise FileNotFoundError(f"--parts {name}: no such file")
+        run_file(path, f"udke_parts_{path.stem}")
+        return
+    USER_MODULES.add(name.partition(".")[0] or name)
+    try:
+        importlib.import_module(name)
+    except (ModuleNotFoundError, TypeError) as error:
+        if in_user_code(error):
+            raise
+        raise ValueError(f"--parts {name}: {error}; give a .py file, or a module that Python can import") from error
+
+
+def run_file(path: Path, name: str, own: bool = True) -> ModuleType:
+    """Run a file as the module of that name. Errors in the user's `own` files keep their tracebacks."""
+    if own:
+        USER_MODULES.add(name)
+    loader = importlib.machinery.SourceFileLoader(name, str(path))
+    module = sys.modules[name] = importlib.util.module_from_spec(importlib.machinery.ModuleSpec(name, loader))
+    module.__file__ = str(path)
+    loader.exec_module(module)
+    return module

@@ -1,0 +1,1 @@
+"""Figures, and users' text in tables."""

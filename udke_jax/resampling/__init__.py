@@ -1,0 +1,1 @@
+"""Interpolation, and moving pictures between pixel grids."""

@@ -1,0 +1,99 @@
+"""The memory and the cores that this process may use."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import math
+import os
+import sys
+import threading
+from functools import cache
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import psutil
+from threadpoolctl import ThreadpoolController
+
+MAX_PIXELS = 250_000_000
+_OVERHEAD = 500 * 2**20  # The runtime and one tile.
+_ROOT = Path("/")
+
+
+class TooLargeError(ValueError):
+    """The picture is valid, but does not fit a limit."""
+
+
+def memory_limit() -> float:
+    """The tightest limit of this process's cgroup and those above it, as Slurm, systemd and containers set them."""
+    try:
+        lines = (_ROOT / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return math.inf
+    limits = [math.inf]
+    for _, controllers, name in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        for group in (own := PurePosixPath(name.lstrip("/")), *own.parents):
+            with contextlib.suppress(OSError, ValueError):  # Absent, or "max".
+                limits.append(int((_ROOT / "sys/fs/cgroup" / mount / group / file).read_text()))
+    return min(limits)
+
+
+def available_memory() -> int:
+    return int(min(psutil.virtual_memory().available, memory_limit() - psutil.Process().memory_info().rss))
+
+
+def release_memory() -> None:
+    """Return freed memory to the system. glibc otherwise keeps what the compiler used, some hundreds of megabytes."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
+
+
+def check_size(height: int, width: int, channels: int, output_bytes: float = 0) -> None:
+    """Refuse a picture that is past the limit, or that does not fit in memory beside so many bytes of output."""
+    if height * width > MAX_PIXELS:
+        raise TooLargeError(f"{width}x{height} is past the limit of {MAX_PIXELS // 10**6} megapixels")
+    needed = _OVERHEAD + 12 * height * width * channels + output_bytes  # The input is held in a few forms.
+    if needed > (free := available_memory()):
+        raise TooLargeError(
+            f"{width}x{height} needs about {needed / 1e9:.1f} GB of memory, but {free / 1e9:.1f} GB is free"
+            + "; restore one region at a time" * bool(output_bytes)
+        )
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  JAX factorises with its BLAS, which must be loaded to be found.
+
+    return ThreadpoolController()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _SerialBlas(contextlib.ContextDecorator):
+    """Our matrices are small. BLAS's helper threads would spin between them, for seconds on a busy machine.
+
+    The limit is the whole process's, so the last thread to leave lifts it.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.limit: Any = None
+
+    def __enter__(self) -> None:
+        with self.lock:
+            self.limit = self.limit if self.users else _controller().limit(limits=1, user_api="blas")
+            self.users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()

@@ -1,0 +1,1 @@
+"""Managing a run: its workdir, checkpoints, metrics and hosts."""

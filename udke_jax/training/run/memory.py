@@ -1,0 +1,91 @@
+"""Whether a phase's step fits its devices, and what to change if it does not."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import TYPE_CHECKING, Any
+
+import jax
+import psutil
+
+from udke_jax.resources import memory_limit
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from jax.sharding import Mesh
+    from ml_collections import ConfigDict
+
+    from udke_jax.training.config import Phase
+
+
+def check_fit(step: jax.stages.Compiled, config: ConfigDict, phase: Phase, mesh: Mesh) -> str:
+    """What the step needs, against what there is. Raise MemoryError if the devices cannot hold it."""
+    device = mesh.local_devices[0]
+    needed, present = needs(step), capacity(device)
+    if not needed:
+        return "compiles, but the compiler gives no estimate of its memory"
+    place = f"each {device.device_kind}"
+    if device.platform == "cpu":  # Its devices share one memory.
+        needed, place = needed * len(mesh.local_devices), "this machine"
+    if not present:
+        return f"needs {needed / 1e9:.2f} GB on {place}, which does not say how much it has"
+    summary = f"needs {needed / 1e9:.2f} GB of the {present / 1e9:.2f} GB on {place}"
+    if needed > present:
+        raise MemoryError(f"the phase {phase.name} {summary}. {_remedy(config, phase, mesh, needed / present)}")
+    return summary
+
+
+def needs(program: jax.stages.Compiled) -> int:
+    """Bytes on each device by the compiler's count, or 0 if it gives none."""
+    sizes: Any = program.memory_analysis()
+    if sizes is None:
+        return 0
+    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
+    return int(held + sizes.temp_size_in_bytes + sizes.generated_code_size_in_bytes)
+
+
+def capacity(device: Any) -> int:
+    """The bytes that JAX may use on it, or 0 if that is unknown."""
+    if device.platform == "cpu":
+        return int(min(psutil.virtual_memory().total, memory_limit()) + psutil.swap_memory().total)
+    try:
+        return int((device.memory_stats() or {}).get("bytes_limit", 0))
+    except jax.errors.JaxRuntimeError:  # A device that is only compiled for.
+        return int(getattr(device, "device_memory_bytes_limit", 0))
+
+
+@contextlib.contextmanager
+def explained(config: ConfigDict, phase: Phase, mesh: Mesh) -> Iterator[None]:
+    """XLA's errors for a lack of memory become one line with the remedy."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either, by where the memory ran out.
+        cause = str(error).partition("\n")[0].rstrip(".")
+        if "RESOURCE_EXHAUSTED" not in cause and "Out of memory" not in cause:
+            raise
+        raise MemoryError(
+            f"the phase {phase.name} ran out of memory ({cause[:300]}). {_remedy(config, phase, mesh)}"
+        ) from error
+
+
+def _remedy(config: ConfigDict, phase: Phase, mesh: Mesh, excess: float = 1) -> str:
+    def flag(name: str) -> str:
+        own = name in config.pretrain.get(phase.name, ())
+        return f"--config.{f'pretrain.{phase.name}' if own else 'train'}.{name}"
+
+    train, share = phase.train, phase.train.batch // mesh.size
+    parts = next((n for n in range(1, share + 1) if share % n == 0 and n > train.accumulate * excess), share)
+    cures, spent = [], []
+    if train.remat or train.stages == 1:
+        spent.append("remat is on already" if train.remat else "remat saves nothing with one stage")
+    else:
+        cures.append(flag("remat"))
+    if parts > train.accumulate:
+        cures.append(f"{flag('accumulate')}={parts}")
+    else:
+        spent.append("accumulate is down to one patch at a time")
+    advice = f"Try {' or '.join(cures)}, which changes only the speed" if cures else f"Lower {flag('patch')}"
+    if mesh.local_devices[0].platform == "gpu":
+        spent.append("JAX takes 75% of a GPU unless XLA_CLIENT_MEM_FRACTION gives it more")
+    return "; ".join([advice, *spent])
