@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from made import grain, lettering, softly_halved
+from PIL import Image
 from skimage import data
 
 from udke_jax.inference.estimators.noise import estimate_grain, estimate_noise
@@ -26,3 +27,11 @@ def test_texture_lettering_and_white_noise_are_not_grain(photo):
     noisy = clean + np.random.default_rng(0).normal(0, 5, clean.shape)
     for pixels in (clean, noisy, lettering(), data.grass()[..., None], data.gravel()[..., None], clean[:9]):
         assert measured(pixels) == 0
+
+
+@pytest.mark.parametrize("noise", [0, 6])
+def test_a_rough_grey_surface_reads_as_only_the_noise_that_is_on_it(noise):
+    gravel = np.asarray(Image.fromarray(data.gravel()).resize((256, 256), Image.BICUBIC))[..., None]
+    pixels = np.rint(gravel + np.random.default_rng(0).normal(0, noise, gravel.shape)).clip(0, 255)
+    assert estimate_noise(np.float32(pixels / 255)) == pytest.approx(noise, abs=1)
+    assert measured(pixels) == 0

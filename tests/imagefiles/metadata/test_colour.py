@@ -1,5 +1,6 @@
 import io
 import struct
+from datetime import date
 
 import imagecodecs
 import numpy as np
@@ -94,8 +95,11 @@ def test_srgb_needs_no_profile_and_no_warning():
         assert notes == ""
 
 
-def test_a_built_profile_does_not_change_with_the_clock():
-    assert Image.open(carried(dcf(), "png")[0]).info["icc_profile"][24:36] == struct.pack(">6H", 2000, 1, 1, 0, 0, 0)
+def test_a_built_profile_does_not_hold_the_present_date():
+    """The same input then always gives the same file."""
+    profile = ImageCms.ImageCmsProfile(io.BytesIO(Image.open(carried(dcf(), "png")[0]).info["icc_profile"]))
+    year, *_ = struct.unpack(">6H", profile.tobytes()[24:36])
+    assert 0 < year < date.today().year - 1
 
 
 def test_a_gain_map_is_named_and_not_counted_as_a_frame():

@@ -9,6 +9,7 @@ import pytest
 import reference
 import tiny
 from flax import nnx
+from numpy.lib.stride_tricks import sliding_window_view
 
 from udke_jax.model.compact.image_net import TRUNK, Floats, Layer, NetX, unet_forward
 from udke_jax.model.compact.int8 import backend, graph
@@ -17,6 +18,40 @@ from udke_jax.model.unroll import observe, surveyed, unroll
 from udke_jax.model.weights import assemble, build, weights_of
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+def step_of(limits):
+    return limits[1] / (127 if limits[0] else 255)
+
+
+def rounded(values, limits):
+    return np.rint(values / step_of(limits)).clip(*((-128, 127) if limits[0] else (0, 255))) * step_of(limits)
+
+
+class Rounded:
+    """Net_X's arithmetic in float64, on pairs of values and their limits, with every weight and value rounded."""
+
+    def apply(self, layer, v, limits):
+        filters = layer.filters.reshape(-1, *layer.filters.shape[-2:]) * (1 if layer.gain is None else layer.gain)
+        (whole, steps), side = graph.quantise(filters), 3 if len(filters) == 9 else 1
+        unit = steps * step_of(v[1])
+        shift = 0 if layer.shift is None else np.rint(layer.shift / unit) * unit
+        patches = sliding_window_view(np.pad(v[0][0], [(side // 2,) * 2] * 2 + [(0, 0)]), (side, side), (0, 1))
+        sums = np.einsum("hwct,tco->hwo", patches.reshape(*patches.shape[:3], -1), whole * steps)
+        return rounded(sums[None] + shift, limits), limits
+
+    def add(self, a, b):
+        return rounded(a[0] + b[0], TRUNK), TRUNK
+
+    def to_depth(self, v):
+        return rearranged(Floats(True).to_depth, v), v[1]
+
+    def to_space(self, v, like):
+        return rearranged(partial(Floats(True).to_space, like=like[0]), v), v[1]
+
+
+def rearranged(move, v):
+    return np.float64(move(np.float32(v[0])))
 
 
 def test_no_pair_of_products_overflows_16_bits_and_each_filter_keeps_its_sum():
@@ -28,17 +63,19 @@ def test_no_pair_of_products_overflows_16_bits_and_each_filter_keeps_its_sum():
 
 
 @pytest.mark.parametrize(("scale", "widths"), [(2, (16, 24)), (3, (8, 12, 16))])
-def test_two_stages_in_integers_follow_the_floats(scale, widths):
+def test_two_stages_in_integers_are_the_floats_rounded_at_each_layer(scale, widths):
     rng, depth = np.random.default_rng(0), 3 * scale**2
     layers = jax.device_get(NetX(scale, 8, widths, 1, nnx.Rngs(0), 15).layers(rng.normal(size=(1, 8))))
     layers = layers._replace(tail=Layer(80 * layers.tail.filters), recall=Layer(10 * layers.recall.filters))
+    gains = np.r_[np.ones(depth + 12), 6, 6, 6]  # The last planes are stored six times as finely.
+    scaled = layers._replace(head=Layer(layers.head.filters / gains[:, None]))
     memory, kept = None, []
     for stage in range(2):
         planes = np.float32(np.dstack([rng.normal(0, 2, (16, 24, depth + 12)), rng.uniform(-1, 1, (16, 24, 3))]))
-        expected, memory = jax.jit(lambda *given: unet_forward(Floats(True), *given))(layers, planes[None], memory)
+        expected, memory = unet_forward(Rounded(), scaled, (rounded(planes[None] * gains, TRUNK), TRUNK), memory)
         net = IntegerNet(layers, (16, 24), first=stage == 0, last=stage == 1)
         output, *kept = net(graph.encode(planes[None]), *kept)
-        assert np.linalg.norm(graph.decode(output, depth) - expected) < 0.12 * np.linalg.norm(expected)
+        assert np.linalg.norm(graph.decode(output, depth) - expected[0]) < 0.01 * np.linalg.norm(expected[0])
 
 
 def test_the_runtime_is_told_to_report_nothing_before_it_loads(tmp_path):

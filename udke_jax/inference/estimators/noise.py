@@ -24,7 +24,8 @@ def estimate_noise(y: Float[np.ndarray, "h w c"], visible: Bool[np.ndarray, "h w
     """
     if np.array_equal(y[..., 0], y[..., -1]) and np.array_equal(y[..., 0], y[..., y.shape[-1] // 2]):
         y = y[..., :1]
-    side = 4 if y.shape[-1] == 3 else 6
+    grey = y.shape[-1] != 3
+    side = 6 if grey else 4
     if min(y.shape[:2]) < side:
         return 0.0
     windows = sliding_window_view(y, (side, side), (0, 1))
@@ -50,19 +51,26 @@ def estimate_noise(y: Float[np.ndarray, "h w c"], visible: Bool[np.ndarray, "h w
     patches -= patches.mean(1, keepdims=True)
     strong = np.linalg.eigh(patches.T @ patches)[1][:, -size // 4 :]
     order = np.argsort(np.square(patches @ strong).sum(1))
-    variance = _least_variance(patches[order[: max(len(patches) // 2, min(len(patches), 40 * size))]])
+    variance, second = _least_variances(patches[order[: max(len(patches) // 2, min(len(patches), 40 * size))]])
+    blank = variance
     if variance > 9 and len(patches) > 100 * size:  # On a page of dense lettering, few patches are blank.
-        blank = _least_variance(patches[order[: len(patches) // 7]])
-        variance = blank if blank < 0.4 * variance else variance
+        blank = _least_variances(patches[order[: len(patches) // 7]])[0]
+    if blank < 0.4 * variance:
+        variance = blank
+    elif grey:
+        # Texture hardly reaches the differences between colours. In grey it fills every direction, but doubles from
+        # one fifth of them to the next, while noise stays level.
+        variance -= max(second - variance, 0)
     rounded = np.abs(255 * y[::stride, ::stride] - np.rint(255 * y[::stride, ::stride])).max() < 1e-3
     return float(np.sqrt(max(variance - rounded * _CLEAN, 0)))
 
 
-def _least_variance(patches: Float[np.ndarray, "count size"]) -> float:
+def _least_variances(patches: Float[np.ndarray, "count size"]) -> Float[np.ndarray, "2"]:
+    """The means of the lowest fifth of the eigenvalues, and of the next fifth."""
     count, size = patches.shape
     values = np.linalg.eigvalsh(np.cov(patches.T))[1:]  # The first belongs to the mean that was removed.
-    # Sampling spreads equal eigenvalues apart; this undoes the bias of taking the lowest fifth.
-    return float(values[: size // 5].mean() / (1 - 1.1 * np.sqrt(size / count)))
+    bias = 1 - np.array([1.1, 0.5]) * np.sqrt(size / count)  # Sampling spreads equal eigenvalues apart.
+    return np.asarray(values[: 2 * (size // 5)].reshape(2, -1).mean(1) / bias)
 
 
 def _near_flat(plane: Float[np.ndarray, "h w"], side: int, stride: int) -> Bool[np.ndarray, " patches"]:
@@ -87,8 +95,9 @@ def estimate_grain(
 
     It is a floor that the flattest blocks share. Its spectrum is round, and levels off toward the lowest frequencies.
     """
-    if len(power := _powers(y, visible)) < 25:
+    if len(blocks := _usable_blocks(y, visible)) < 25:
         return 0.0
+    power = np.square(_WAVES @ blocks @ _WAVES.T).mean(1)[:, _INNER]
     radius, energy = _RADIUS[_INNER], power.sum(1)
     rings = np.abs(_RADIUS[..., None] - radius) < 1
     rings[0, 0] = radius < 3
@@ -105,12 +114,17 @@ def estimate_grain(
     excess = spectrum.mean() - white**2 - 1 / 12
     if coarse > 4.5 * fine or fine < 4 * finest or uneven > 0.15 + 2 / np.sqrt(floor.sum()):
         return 0.0
-    most = np.inf if floor.mean() > 0.7 else _STRONGEST**2
+    # Noise is as often bright as dark, but a rough surface has narrow shadows or glints.
+    detail = blocks[floor] - blocks[floor].mean((2, 3), keepdims=True)
+    symmetric = abs((detail**3).mean()) < 0.25 * detail.std() ** 3
+    most = np.inf if floor.mean() > 0.7 and symmetric else _STRONGEST**2
     return float(np.sqrt(excess)) if 0.5 < excess < most else 0.0
 
 
-def _powers(y: Float[np.ndarray, "h w c"], visible: Bool[np.ndarray, "h w"] | None) -> Float[np.ndarray, "blocks n"]:
-    """The squared DCT coefficients of blocks that are not hidden, clipped or perfectly flat."""
+def _usable_blocks(
+    y: Float[np.ndarray, "h w c"], visible: Bool[np.ndarray, "h w"] | None
+) -> Float[np.ndarray, "blocks c side side"]:
+    """In grey levels, those that are not hidden, clipped or perfectly flat."""
     if min(y.shape[:2]) < _SIDE:
         return np.empty((0, 0))
     stride = max(_SIDE // 2, int(np.sqrt(y[..., 0].size / _BLOCKS)))
@@ -118,4 +132,4 @@ def _powers(y: Float[np.ndarray, "h w c"], visible: Bool[np.ndarray, "h w"] | No
     usable = (((blocks <= 0) | (blocks >= 255)).mean((2, 3, 4)) < 0.02) & (np.ptp(blocks, axis=(3, 4)).max(2) > 0)
     if visible is not None:
         usable &= sliding_window_view(visible, (_SIDE, _SIDE))[::stride, ::stride].all((2, 3))
-    return np.asarray(np.square(_WAVES @ blocks[usable] @ _WAVES.T).mean(1)[:, _INNER])
+    return np.asarray(blocks[usable])

@@ -1,4 +1,4 @@
-"""A bounded Net_X in 8-bit integers, for ONNX Runtime on a CPU. The graph is built by `wire` from the Flax weights."""
+"""A bounded Net_X in 8-bit integers, for ONNX Runtime on a CPU. `unet_forward` builds the graph from its weights."""
 
 from __future__ import annotations
 
@@ -75,7 +75,7 @@ def quantise(filters: Float[np.ndarray, "taps inputs outputs"]) -> tuple[Int8[np
 
 
 class Graph:
-    """The arithmetic that `wire` asks for, written down as nodes."""
+    """The arithmetic that `unet_forward` asks for, written down as nodes."""
 
     def __init__(self) -> None:
         import onnx
