@@ -11,29 +11,41 @@ import pytest
 from ml_collections import ConfigDict
 from numpy.testing import assert_allclose, assert_equal
 
-from udke_jax import load_model
+from udke_jax import load_model, train, upscale
 from udke_jax.cli.train import load_config
-from udke_jax.evaluation import pairs, report
+from udke_jax.evaluation import report
+from udke_jax.evaluation.datasets.stored import read_set
 from udke_jax.evaluation.score import Scorer
+from udke_jax.kernels.files import read_kernels
 from udke_jax.model import store
-from udke_jax.training import workdir
 from udke_jax.training.config import base_config, phases_of, with_defaults
+from udke_jax.training.run import workdir
 from udke_jax.training.step import first_state
 
-V1 = Path(__file__).parent / "released/v1"
+V1, V2 = (Path(__file__).parent / "released" / name for name in ("v1", "v2"))  # Of 0.1.0 and 0.2.0.
 
 
-@pytest.mark.parametrize("variant", ["paper", "compact"])
-def test_a_stored_model_computes_what_it_did(variant):
-    expected = np.load(V1 / "expected.npz")
-    images, kernels = load_model(V1 / f"{variant}.safetensors")(expected["y"], np.float32([0, 7.65]))
+@pytest.mark.parametrize(("release", "variant"), [(V1, "paper"), (V1, "compact"), (V2, "scaled"), (V2, "photo")])
+def test_a_stored_model_computes_what_it_did(release, variant):
+    expected = np.load(release / "expected.npz")
+    images, kernels = load_model(release / f"{variant}.safetensors")(expected["y"], np.float32([0, 7.65]))
     assert_allclose(images[-1], expected[f"{variant}_images"], atol=1e-3)
     assert_allclose(kernels, expected[f"{variant}_kernels"], atol=1e-3 * kernels.max())
 
 
+@pytest.mark.parametrize("variant", ["scaled", "photo"])
+def test_a_stored_model_upscales_as_it_did(variant, photo):
+    found = upscale(photo[100:124, 200:232], model=V2 / f"{variant}.safetensors", precision="float32", passes=1)
+    assert_allclose(found.image, np.load(V2 / "expected.npz")[f"{variant}_upscaled"], atol=1e-3)
+
+
+def test_a_stored_pool_gives_its_kernels():
+    assert_equal(list(read_kernels(V2 / "pool.npz").values()), np.load(V2 / "expected.npz")["pool"])
+
+
 def test_a_stored_test_set_gives_its_stored_bicubic_score():
     (stored,) = (row for row in report.read(V1)["images"] if row["method"] == "bicubic")
-    ((row,),) = Scorer(None, ("bicubic",)).score_set(pairs.read_set(V1 / "set", 2))
+    ((row,),) = Scorer(None, ("bicubic",)).score_set(read_set(V1 / "set", 2))
     assert (row["noise"], row["psnr_rgb"]) == (stored["noise"], pytest.approx(stored["psnr_rgb"], abs=1e-4))
 
 
@@ -56,19 +68,19 @@ def test_checkpoints_keep_their_layout(optimiser):
     assert names == json.loads((V1 / "checkpoint_leaves.json").read_text())[optimiser]
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in (V1 / "configs").glob("*.py")))
-def test_a_released_config_file_keeps_its_values(name, monkeypatch):
+@pytest.mark.parametrize("path", sorted(V1.parent.glob("*/configs/*.py")), ids=lambda path: "/".join(path.parts[-3:]))
+def test_a_released_config_file_keeps_its_values(path, monkeypatch):
     """Fine-tuning follows its model, so it gets one like that which `compact_x2` then was."""
-    now = store.read("compact_x2")
-    then = now._replace(config=dataclasses.replace(now.config, parametrisation="plain"))
-    monkeypatch.setattr(store, "read", lambda _: then)
-    found = json.loads(with_defaults(load_config(str(V1 / f"configs/{name}.py"))).to_json())
+    release, now = path.parents[1], store.read("compact_x2")
+    then = dataclasses.replace(now.config, parametrisation="plain" if release == V1 else "photo", widths=(64, 96))
+    monkeypatch.setattr(store, "read", lambda _: now._replace(config=then))
+    found = json.loads(with_defaults(load_config(str(path))).to_json())
 
     def check(old, new):
         for key, value in old.items():
             check(value, new[key]) if isinstance(value, dict) else assert_equal(new[key], value, key)
 
-    check(json.loads((V1 / "config_values.json").read_text())[name], found)
+    check(json.loads((release / "config_values.json").read_text())[path.stem], found)
 
 
 @pytest.mark.parametrize("name", ["compact_x2", "compact_x3", "compact_x4", "finetune"])
@@ -79,8 +91,10 @@ def test_a_run_of_a_shipped_config_resumes_with_the_recipe_that_it_began_with(na
     with pytest.warns(UserWarning, match="keeps the recipe"):
         by_command = load_config(name, ["--config.camera.noise_levels=(1.0,)"], tmp_path)
     with pytest.warns(UserWarning, match="keeps the recipe"):
-        by_call = workdir.settle(tmp_path, load_config(name))
-    changes = [workdir.check_config(tmp_path, config) for config in (workdir.settle(tmp_path, by_command), by_call)]
+        by_call = workdir.resolve_config(tmp_path, load_config(name))
+    changes = [
+        workdir.check_config(tmp_path, config) for config in (workdir.resolve_config(tmp_path, by_command), by_call)
+    ]
     assert [sorted(line.split()[0] for line in lines) for lines in changes] == [
         ["camera.noise_levels", "max_minutes"],
         ["max_minutes"],
@@ -105,9 +119,22 @@ def test_a_half_finished_run_ends_as_it_would_have(udke, tmp_path, quick_compile
     flags += ("--config.train.steps=40", "--config.train.batch=4")
     assert "saved and stopped" in udke(*flags, "--config.max_minutes=1e-6")[2]
     status, _, err = udke(*flags)
-    assert (status, "warning: the kernel was all zeros" in err) == (0, True)
+    assert status == 0, err
+    assert "warning: the kernel was all zeros" in err
     assert (tmp_path / "metrics.jsonl").read_text().startswith(before)
     found, expected = store.read(tmp_path / "latest.safetensors"), store.read(V1 / "finished.safetensors")
     assert (found.config, found.info["step"]) == (expected.config, 40)
     for name, value in expected.weights.items():
         assert_allclose(found.weights[name], value, atol=1e-3, err_msg=name)
+
+
+@pytest.mark.long
+def test_a_half_finished_run_of_the_photo_recipe_has_the_losses_that_it_would_have(tmp_path, quick_compile):
+    """So the simulated camera, the loss and the checkpoint all mean what they did."""
+    shutil.copytree(V2 / "workdir", tmp_path, dirs_exist_ok=True)
+    train(load_config(str(V2 / "configs/tiny_photo.py")), tmp_path)
+    found, expected = (
+        [row.get("loss") or row["val_psnr"] for row in map(json.loads, path.read_text().splitlines())]
+        for path in (tmp_path / "metrics.jsonl", V2 / "finished.jsonl")
+    )
+    assert_allclose(found, expected, rtol=5e-3)
