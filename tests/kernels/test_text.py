@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from udke_jax.kernels import text
 from udke_jax.kernels.files import read_kernels
 
 KERNEL = np.array([[0, 0.125, 1e-05], [0.25, 0.5, -0.01], [0, 0.0625, 0.03]])
@@ -87,3 +88,8 @@ def test_notes_in_a_folder_of_kernels_are_not_kernels(tmp_path):
     (tmp_path / "index.csv").write_text("name,sigma,angle\na,1.5,0\nb,2.5,9\nc,1.1,3\n")
     with pytest.warns(UserWarning, match="index.csv: its table is not square"):
         assert list(read_kernels(tmp_path)) == ["a.npy", "b.csv"]
+
+
+@pytest.mark.parametrize("content", [b"0.2\n0.5\n0.3\n", b'"0.2"\r\n"0.5"\r\n"0.3"', b"# psf\n0.2,\n0.5,\n0.3,\n"])
+def test_one_column_is_a_kernel(content):
+    assert [kernel.tolist() for kernel in text.parse(content)] == [[[0.2], [0.5], [0.3]]]

@@ -54,15 +54,12 @@ def _offset(kernel: Matrix) -> float:
     """The level of a floor under a peak, if it holds a real share of the weight; otherwise 0."""
     if max(kernel.shape) < 5:
         return 0.0
-    axes = [np.minimum(np.arange(n), np.arange(n)[::-1]) if n > 2 else np.full(n, 9) for n in kernel.shape]
-    depth = np.minimum.outer(*axes)
-    border, inner = kernel[depth == 0], kernel[depth == 1]
-    level, error = np.median(border), border.std() / len(border) ** 0.5
-    # A blur that was merely cut short still slopes, both toward its border and along it.
-    corners = np.maximum.outer(*(axis / max(axis.max(), 1) for axis in axes))[depth == 0] < 0.5
-    along = np.median(border[corners]) - np.median(border[~corners]) if 0 < corners.sum() < len(border) else np.inf
-    slope = min(abs(along) / 2, abs(np.median(inner) - level))
-    even = slope < 0.08 * abs(level) + 2 * error
+    radius = np.hypot(*np.meshgrid(*(np.linspace(-1, 1, n) * (n > 1) for n in kernel.shape), indexing="ij"))
+    count = max(kernel.size // 7, 2)
+    outermost, next_in = kernel.ravel()[np.argsort(-radius, axis=None)[: 2 * count]].reshape(2, count)
+    level, error = np.median(outermost), outermost.std() / count**0.5
+    # A blur that was merely cut short still slopes there, and is not below zero.
+    even = level < 0 or abs(np.median(next_in) - level) < 0.3 * level
     clear = abs(level) > 3 * error and kernel.max() > 1.5 * level
     return float(level) if even and clear and abs(level) * kernel.size > 0.05 * np.abs(kernel).sum() else 0.0
 

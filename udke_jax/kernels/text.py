@@ -40,7 +40,7 @@ def parse(content: bytes) -> list[Float[np.ndarray, "rows columns"]]:
         if error := _SPREADSHEET_ERROR.search(line):  # It would pass for a comment.
             raise ValueError(f"line {number} has {error[1]} in place of a number")
     lines = ["" if line.lstrip().startswith(("#", "%")) else line.partition(" #")[0] for line in lines]
-    column = [Row(number, line.split()) for number, line in enumerate(lines, 1) if line.strip()]
+    column = [Row(number, line.strip('";, \t').split()) for number, line in enumerate(lines, 1) if line.strip()]
     if len(column) > 2 and all(len(row.cells) == row.numbers == 1 and "," not in row.cells[0] for row in column):
         return [np.array([_values(row, width=1) for row in column])]
     # The separator that finds the most numbers in whole rows of them. Commas come last: they may be decimal.

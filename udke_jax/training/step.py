@@ -101,8 +101,8 @@ def make_step(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
     gradient, optimiser = make_gradient(config, phase, mesh), make_optimiser(phase.train)
 
     def step(state: State, batch: Batch, pool: Array, number: Array, rate: Array) -> tuple[State, dict[str, Array]]:
-        grads, metrics = gradient(state.weights, batch, pool, number)
-        with matmul_precision(phase.train):
+        with matmul_precision(phase.train):  # Custom derivatives are traced after the loss has returned.
+            grads, metrics = gradient(state.weights, batch, pool, number)
             updates, moments = optimiser.update(grads, state.optimiser, state.weights)
         weights = optax.tree.add_scale(state.weights, rate, updates)
         norm = optax.tree.norm(grads)

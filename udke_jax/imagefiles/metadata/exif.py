@@ -8,11 +8,11 @@ import struct
 import threading
 import warnings
 from contextlib import contextmanager
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 from PIL import ExifTags, TiffTags
 from PIL.ExifTags import Base as Tag
-from PIL.TiffImagePlugin import IFDRational, ImageFileDirectory_v2
 
 from udke_jax.imagefiles.metadata.resolution import TIFF_UNITS, Resolution
 
@@ -83,7 +83,7 @@ def read(file: BinaryIO, notes: list[str], offset: int | None = None, big: bool 
     exif = Exif(order=">" if head.startswith(b"MM") else "<")
 
     def load(name: int, at: int | None) -> None:
-        directory = ImageFileDirectory_v2(head, group=name or None)
+        directory = _pillow().ImageFileDirectory_v2(head, group=name or None)
         directory._bigtiff = big  # Pillow tells this from the header only in one byte order.
         file.seek(directory.next if at is None else at)
         directory.load(file)
@@ -119,7 +119,7 @@ def with_resolution(exif: Exif, value: Resolution | None) -> Exif | None:
     """None if EXIF cannot hold it."""
     if value is None or (stored := value.for_tiff()) is None:
         return exif if value is None else None
-    x, y = (Field(TiffTags.RATIONAL, IFDRational(n.numerator, n.denominator)) for n in stored[:2])
+    x, y = (Field(TiffTags.RATIONAL, _pillow().IFDRational(n.numerator, n.denominator)) for n in stored[:2])
     unit = Field(TiffTags.SHORT, stored[2])
     return exif.with_fields(MAIN, {Tag.XResolution: x, Tag.YResolution: y, Tag.ResolutionUnit: unit})
 
@@ -155,7 +155,7 @@ def pack_directory(exif: Exif, name: int, head: bytes, offset: int, notes: list[
     """One directory and those below it, to be placed at `offset` in a file that starts with `head`."""
 
     def build(fields: dict[int, Field]) -> bytes:
-        directory = ImageFileDirectory_v2(head, group=name or None)
+        directory = _pillow().ImageFileDirectory_v2(head, group=name or None)
         for tag, field in fields.items():
             directory.tagtype[tag] = field.type
             directory[tag] = field.value
@@ -175,3 +175,8 @@ def pack_directory(exif: Exif, name: int, head: bytes, offset: int, notes: list[
         fields[child] = Field(TiffTags.LONG, end + len(below))
         below += pack_directory(exif, child, head, end + len(below), notes)
     return build(fields) + below
+
+
+def _pillow() -> Any:
+    """On first use, since a picture that is only an array needs no codec."""
+    return import_module("PIL.TiffImagePlugin")
