@@ -1,7 +1,7 @@
 """Dense float64 algebra that shares no code with the package."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 
 def degrade(x, kernel, scale, mode="wrap"):
@@ -34,12 +34,38 @@ def solve_k(y, x, kernel, alpha, scale, boundary="wrap"):
     return np.linalg.solve(gram, matrix.T @ target + alpha * kernel.ravel()).reshape(kernel.shape)
 
 
-def solve_x(y, x, kernel, alpha, scale):
+def solve_x(y, x, kernel, alpha, scale, boundary="wrap", weights=1):
     height, width, channels = x.shape
     basis = np.eye(height * width).reshape(height, width, -1)
     matrix = (patch_matrix(basis, len(kernel), scale) @ kernel.ravel()).reshape(-1, height * width)
-    rhs = matrix.T @ y.reshape(-1, channels) + alpha * x.reshape(-1, channels)
-    return np.linalg.solve(matrix.T @ matrix + alpha * np.eye(height * width), rhs).reshape(x.shape)
+    weights = counted(y, x, len(kernel), scale, boundary) * weights
+    planes = []
+    for c in range(channels):
+        weighted = matrix.T * weights[..., c].ravel()
+        gram = weighted @ matrix + alpha * np.eye(height * width)
+        planes.append(np.linalg.solve(gram, weighted @ y[..., c].ravel() + alpha * x[..., c].ravel()))
+    return np.stack(planes, -1).reshape(x.shape)
+
+
+def counted(y, x, size, scale, boundary):
+    """1 for each sample of y that this boundary uses, and 0 for the others."""
+    inside = ndimage.minimum_filter(np.ones(x.shape), (size, size, 1), mode="constant")[::scale, ::scale]
+    return inside if boundary == "valid" else np.ones(y.shape)
+
+
+def weighted_k(y, x, kernel, alpha, scale, boundary="wrap", weights=1, constraint=None):
+    """By SciPy's least-squares solvers on the stacked system."""
+    roots = np.sqrt(counted(y, x, len(kernel), scale, boundary) * weights).ravel()
+    matrix, target = rows(y, x, len(kernel), scale, "wrap")
+    matrix = np.vstack([roots[:, None] * matrix, alpha**0.5 * np.eye(kernel.size)])
+    target = np.r_[roots * target, alpha**0.5 * kernel.ravel()]
+    if constraint is None:
+        return np.linalg.lstsq(matrix, target)[0].reshape(kernel.shape)
+    if constraint == "nonnegative":
+        return optimize.nnls(matrix, target)[0].reshape(kernel.shape)
+    # On the simplex the residual is (matrix - target) k, and a row of ones then only sets the solution's size.
+    found = optimize.nnls(np.vstack([matrix - target[:, None], np.ones(kernel.size)]), np.r_[0 * target, 1])[0]
+    return (found / found.sum()).reshape(kernel.shape)
 
 
 def problem(seed, h, w, channels, size, scale):

@@ -33,6 +33,7 @@ def test_solve_x_is_the_dense_solution(seed, h, w, channels, size, scale, alpha)
 @given(seeds, sides, sides, st.sampled_from([1, 3, 9]), sizes, scales, alphas, st.sampled_from(["wrap", "valid"]))
 @example(0, 3, 4, 2, 33, 8, 0.1, "valid")
 @example(0, 9, 11, 3, 11, 1, 0.1, "valid")
+@example(0, 21, 20, 2, 37, 2, 0.1, "wrap")
 @example(0, 5, 3, 3, 3, 4, 0.1, "valid")
 def test_solve_k_is_the_dense_solution(method, seed, h, w, channels, size, scale, alpha, boundary):
     room = 2 * -(-(size // 2) // scale) if boundary == "valid" else 0
@@ -123,6 +124,7 @@ Y, X, K = np.zeros((4, 4, 3)), np.zeros((8, 8, 3)), np.ones((3, 3))
         ((Y[..., :1], X, K, 1), ValueError, r"y to end in \(4, 4, 3\)"),
         ((Y, X, np.ones((4, 4)), 1), ValueError, "kernel has shape.*pad it"),
         ((Y, X, np.ones((3, 5)), 1), ValueError, "kernel has shape"),
+        ((Y, X, np.ones((5, 5, 3)), 1), ValueError, "A PSF for each channel"),
         ((Y, X[:7], K, 1), ValueError, "x is 7x8.*crop it to 6x8"),
         ((Y, X.astype(np.uint8), K, 1), TypeError, "x has dtype uint8.*x / 255"),
         ((Y.astype(int), X, K, 1), TypeError, "y has dtype"),
@@ -177,7 +179,19 @@ def test_channels_first_is_named_but_a_strip_of_many_channels_is_still_solved():
         udke.solve_k(y, np.ones((1, 3, 16, 16), np.float32), kernel, 1)
 
 
-def test_a_mask_is_never_dropped_in_silence():
-    y = np.ma.masked_equal(np.eye(4, dtype=np.float32)[..., None], 1)
-    with pytest.raises(ValueError, match="masked samples"):
-        udke.solve_x(y, y.data, np.ones((1, 1)), 1, scale=1)
+def test_a_masked_x_is_refused():
+    x = np.ma.masked_equal(np.eye(4, dtype=np.float32)[..., None], 1)
+    with pytest.raises(ValueError, match="x has masked samples"):
+        udke.solve_x(x.data, x, np.ones((1, 1)), 1, scale=1)
+
+
+def test_float32_solve_k_on_a_blurred_picture_is_the_solution_for_an_alpha_that_it_can_solve(photo):
+    sharp, start = photo / 255, np.full((11, 11), 1 / 121)
+    y = reference.degrade(sharp, reference.gaussian(11, 1.7, 1.2), 2)
+    y, x = np.float32(y + np.random.default_rng(0).normal(0, 0.01, y.shape)), ndimage.gaussian_filter(sharp, (1, 1, 0))
+    matrix, target = reference.rows(y, np.float32(x), 11, 2, "wrap")
+    values, vectors = np.linalg.eigh(matrix.T @ matrix)
+    step = vectors.T @ matrix.T @ (target - matrix @ start.ravel())
+    path = (step / (values + np.geomspace(0.01, 1, 400)[:, None])) @ vectors.T + start.ravel()
+    errors = np.linalg.norm(path - udke.solve_k(y, x, start, 0.01).ravel(), axis=1) / np.linalg.norm(path, axis=1)
+    assert errors.min() < 0.05

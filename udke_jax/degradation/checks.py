@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, ArrayLike, Float
+    from jaxtyping import Array, ArrayLike, Bool, Float
 
 
 def as_scale(scale: int) -> int:
@@ -79,18 +79,20 @@ def as_kernel(kernel: ArrayLike) -> Float[Array, "*batch k k"]:
     if jnp.iscomplexobj(array):
         raise TypeError(f"kernel has dtype {array.dtype}, but must be real; pass kernel.real")
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or array.shape[-1] % 2 == 0:
-        raise ValueError(
-            f"kernel has shape {array.shape}, but must be (..., k, k) with k odd; pad it with zeros to an odd square"
-        )
+        remedy = "pad it with zeros to an odd square"
+        if array.ndim > 2 and array.shape[-3] == array.shape[-2] != array.shape[-1]:
+            remedy = 'make the channels a batch, as under "A PSF for each channel" in docs/solvers.md'
+        raise ValueError(f"kernel has shape {array.shape}, but must be (..., k, k) with k odd; {remedy}")
     return array
 
 
 def as_non_negative(name: str, value: ArrayLike) -> Float[Array, "*batch"]:
-    # A traced value cannot be inspected; the solvers treat a negative alpha as zero.
+    # A traced value cannot be inspected; the solvers treat a negative one as zero.
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         values = np.asarray(value)
         if np.iscomplexobj(values) or not np.all(np.isfinite(values) & (values >= 0)):
-            raise ValueError(f"{name} must be finite and at least 0, not {value}")
+            wrong = values[~(np.isfinite(values) & (values >= 0))] if np.isrealobj(values) else values.ravel()
+            raise ValueError(f"{name} must be finite and at least 0, not {wrong[0]}")
     return jnp.asarray(value)
 
 
@@ -114,3 +116,30 @@ def check_batches(**shapes: tuple[int, ...]) -> None:
 def working_dtype(*arrays: Array) -> np.dtype:
     """Half precision cannot hold a Gram matrix, so float32 is the least that is used."""
     return jnp.result_type(jnp.float32, *(a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)))
+
+
+def unmasked(y: ArrayLike, weights: ArrayLike | None) -> tuple[ArrayLike, ArrayLike | None]:
+    """A `numpy.ma` array's masked samples get the weight 0."""
+    if not isinstance(y, np.ma.MaskedArray) or not np.ma.is_masked(y):
+        return y, weights
+    counted = ~np.ma.getmaskarray(y)
+    return y.filled(0), counted if weights is None else _as_weights(weights, y.shape) * counted
+
+
+def weigh(
+    y: Float[Array, "*batch h w c"], weights: ArrayLike | None, counted: Bool[Array, "h w 1"] | None
+) -> tuple[Float[Array, "*batch h w c"], Float[Array, "*batch h w c"]]:
+    """y without the NaN and infinity that have no weight, and a weight for each sample."""
+    given = jnp.ones((), y.dtype) if weights is None else _as_weights(weights, y.shape).astype(y.dtype)
+    given = given if counted is None else given * counted
+    void = (given < 0) | ((given == 0) & ~jnp.isfinite(y))
+    return jnp.where(void, 0, y), jnp.where(void, 0, given)
+
+
+def _as_weights(weights: ArrayLike, shape: tuple[int, ...]) -> Array:
+    array = as_non_negative("weights", np.ma.filled(weights, 0) if np.ma.isMaskedArray(weights) else weights)
+    if any(n not in (1, m) for n, m in zip(array.shape[::-1], shape[:-4:-1], strict=False)):
+        hint = "; give it the channel axis with weights[..., None]" if array.shape[-2:] == shape[-3:-1] else ""
+        raise ValueError(f"weights has shape {array.shape}, which does not broadcast to y's {shape}{hint}")
+    check_batches(y=shape[:-3], weights=array.shape[:-3])
+    return array

@@ -33,7 +33,7 @@ class System(NamedTuple):
 
 
 def invert(system: System, alpha: Float[Array, ""]) -> Attempt:
-    """Alpha, or the least weight above it that rounding leaves positive definite, and the matrix's `root`.
+    """Alpha, or the least weight above it at which rounding leaves the matrix invertible, and the `root`.
 
     That is the W with `W^T W = (matrix + weight)^-1`.
     """
@@ -64,15 +64,25 @@ def _reflect(v: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
 @in_turn_on_cpu
 def _invert(gram: Float[Array, "n n"], alpha: Float[Array, ""], trace: Float[Array, ""]) -> Attempt:
     eye = jnp.eye(len(gram), dtype=gram.dtype)
-    start = jnp.maximum(alpha, jnp.finfo(gram.dtype).eps * trace / len(gram) ** 0.5)
+    rounding = jnp.finfo(gram.dtype).eps * trace
+    start = jnp.maximum(alpha, rounding / len(gram) ** 0.5)
 
     def attempt(weight: Float[Array, ""]) -> Attempt:
-        return weight, jnp.linalg.cholesky(gram + weight * eye)
+        return weight, solve_triangular(jnp.linalg.cholesky(gram + weight * eye), eye, lower=True)
 
     def failed(last: Attempt) -> Bool[Array, ""]:
-        # No exact pivot is below the weight, and a NaN one fails this too. The bound ends the search on NaN input.
-        weight, factor = last
-        return ~(jnp.diagonal(factor) ** 2 >= weight / 2).all() & (weight < trace)
+        # No exact eigenvalue is below the weight. One below the matrix's rounding error makes refinement diverge.
+        weight, root = last
+        least = jnp.maximum(weight / 2, rounding)
+        return ~(_least_eigenvalue(root) >= least) & (weight < trace)  # The bound ends the search on NaN input.
 
-    weight, factor = lax.while_loop(failed, lambda last: attempt(4 * last[0]), attempt(jnp.where(start <= 0, 1, start)))
-    return weight, solve_triangular(factor, eye, lower=True)
+    return lax.while_loop(failed, lambda last: attempt(4 * last[0]), attempt(jnp.where(start <= 0, 1, start)))
+
+
+def _least_eigenvalue(root: Square) -> Float[Array, ""]:
+    """Of the matrix that has this root, from above, by inverse iteration."""
+    vector = root[-1]
+    for _ in range(3):
+        vector = ((root * (vector / jnp.abs(vector).max())).sum(1)[:, None] * root).sum(0)
+    vector /= jnp.abs(vector).max()
+    return (vector**2).sum() / ((root * vector).sum(1) ** 2).sum()

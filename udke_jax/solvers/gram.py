@@ -18,7 +18,7 @@ from udke_jax.solvers import correlation
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from jaxtyping import Array, ArrayLike, Complex, Float, Int
+    from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
     Equations = tuple[Float[Array, "*batch n n"], Float[Array, "*batch n"]]
 
@@ -48,13 +48,22 @@ def normal_equations(
 def check_options(y: Array, x: Array, size: int, scale: int, method: str, boundary: str) -> None:
     if method not in ("auto", "conv", "fft"):
         raise ValueError(f"method is {method!r}; choose 'auto', 'conv' or 'fft'")
+    valid_samples(y, x, size, scale, boundary)
+
+
+def valid_samples(y: Array, x: Array, size: int, scale: int, boundary: str) -> Bool[Array, "h w 1"] | None:
+    """The LR pixels that count under this boundary, or None for all."""
     if boundary not in ("wrap", "valid"):
         raise ValueError(f"boundary is {boundary!r}; choose 'wrap' or 'valid'")
-    if boundary == "valid" and not all(inside(n, size, scale).any() for n in y.shape[-3:-1]):
+    if boundary == "wrap":
+        return None
+    rows, columns = (inside(n, size, scale) for n in y.shape[-3:-1])
+    if not (rows.any() and columns.any()):
         raise ValueError(
             f"with boundary='valid', no {size}x{size} window lies inside x of shape {x.shape}; "
             "use a larger image or a smaller kernel"
         )
+    return jnp.asarray(rows)[:, None, None] & jnp.asarray(columns)[:, None]
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4, 5))

@@ -11,12 +11,15 @@ from jax import lax
 
 from udke_jax.degradation import checks
 from udke_jax.degradation.xla import HIGHEST
-from udke_jax.solvers import cholesky
+from udke_jax.solvers import cholesky, matrix_free
+from udke_jax.solvers.conjugate_gradient import require_converged
 from udke_jax.solvers.fit import Fit
-from udke_jax.solvers.gram import check_options
+from udke_jax.solvers.gram import check_options, valid_samples
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float
+
+_WIDEST_DIRECT = {"wrap": 35, "valid": 15}  # Beyond these, iterating is quicker than factorising.
 
 
 def solve_k(
@@ -27,20 +30,28 @@ def solve_k(
     scale: int = 2,
     method: str = "auto",
     boundary: str = "wrap",
+    *,
+    weights: ArrayLike | None = None,
+    constraint: str | None = None,
 ) -> Float[Array, "*batch k k"]:
     """Minimise `|degrade(x, k) - y|^2 + alpha |k - kernel|^2` over k, summed over pixels and channels.
 
-    The result is neither clipped nor normalised. The leading axes of all four arrays broadcast.
+    Without a constraint the result is neither clipped nor normalised. The leading axes of all arrays broadcast.
+    Weights, constraints and wide kernels are solved by iteration. If that does not converge it raises
+    FloatingPointError, or under a transformation such as jit gives NaN.
 
     Args:
         y: LR images `(..., H / scale, W / scale, C)`.
         x: HR images `(..., H, W, C)`.
         kernel: The kernel to stay near, `(..., k, k)` with k odd. It sets the size of the result.
-        alpha: A weight of at least 0, or one for each batch member. One below the rounding error of
-            the Gram matrix, 0 included, is raised to that level, so the result stays finite.
+        alpha: A weight of at least 0, or one for each batch member. Where rounding would swamp the
+            matrix's smallest eigenvalue, it is raised until that stands clear, so the result stays finite.
         scale: A positive integer, static under jit.
         method: "fft", "conv" or "auto". All are exact.
         boundary: "wrap", or "valid" to use only the LR pixels whose window lies inside x.
+        weights: Non-negative, and broadcast to y. Each multiplies its sample's squared error, and a sample of
+            weight 0 has no effect, even if it is NaN. So has a masked one, if y is a `numpy.ma` array.
+        constraint: "nonnegative", or "simplex" for a non-negative kernel that sums to 1.
 
     >>> from udke_jax import degrade
     >>> x = jax.random.uniform(jax.random.key(0), (32, 32, 3))
@@ -48,10 +59,18 @@ def solve_k(
     >>> bool(jnp.allclose(solve_k(degrade(x, true), x, jnp.zeros((3, 3)), 1e-4), true, atol=1e-4))
     True
     """
-    scale = checks.as_scale(scale)
+    scale, (y, weights) = checks.as_scale(scale), checks.unmasked(y, weights)
     y, x, kernel, alpha = checks.as_problem(y, x, kernel, alpha, scale)
-    check_options(y, x, kernel.shape[-1], scale, method, boundary)
-    return _solve_k(y, x, kernel, alpha, method, boundary)
+    size = kernel.shape[-1]
+    check_options(y, x, size, scale, method, boundary)
+    if constraint not in (None, "nonnegative", "simplex"):
+        raise ValueError(f"constraint is {constraint!r}; choose 'nonnegative', 'simplex' or None")
+    if weights is None and constraint is None and size <= _WIDEST_DIRECT[boundary]:
+        return _solve_k(y, x, kernel, alpha, method, boundary)
+    valid, weighted = boundary == "valid", boundary == "valid" or weights is not None
+    y, weights = checks.weigh(y, weights, valid_samples(y, x, size, scale, boundary))
+    solved = matrix_free.solve(y, x, kernel, alpha, weights, weighted=weighted, tapered=valid, constraint=constraint)
+    return require_converged("solve_k", solved, y, x, kernel)
 
 
 @partial(jax.jit, static_argnums=(4, 5))
