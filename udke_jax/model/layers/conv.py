@@ -23,29 +23,28 @@ if TYPE_CHECKING:
     Planes = Float[Array, "batch h w c"]
     Filters = Float[Array, "3 3 inputs outputs"]
 
-# The channels from which Winograd's way is taken. It compiles slowly, which only a long run makes up for.
-_WIDE, _WIDE_IN_TRAINING = 128, 32
-
 
 def _correlate(x: Planes, filters: Float[Array, "a b inputs outputs"]) -> Planes:
     return lax.conv_general_dilated(x, filters, (1, 1), ((1, 1), (1, 1)), dimension_numbers=NHWC)
 
 
-def _winograd_pays(x: Planes, filters: Filters, channels: int) -> bool:
+def _winograd_pays(x: Planes, filters: Filters, training: bool) -> bool:
     """Narrower layers are bound by memory, and on a small picture mixing the filters costs more than it saves."""
     narrow, wide = sorted(filters.shape[2:])
-    return 2 * narrow >= channels <= wide and x.size // x.shape[-1] >= 512
+    # Only a long run makes up for compiling it on many layers. Its tiles would multiply a large batch's memory.
+    enough = wide >= 32 and narrow >= 16 and x.size < 2**22 if training else narrow >= 128
+    return enough and x.size // x.shape[-1] >= 512
 
 
-def _forward(x: Planes, filters: Filters, channels: int = _WIDE) -> Planes:
-    if not _winograd_pays(x, filters, channels):
+def _forward(x: Planes, filters: Filters, training: bool = False) -> Planes:
+    if not _winograd_pays(x, filters, training):
         return _correlate(x, filters)
     return lax.platform_dependent(x, filters, cpu=winograd.correlate, default=_correlate)
 
 
 def _backward_on_cpu(x: Planes, filters: Filters, grad: Planes) -> tuple[Planes, Filters]:
     flipped = filters[::-1, ::-1].swapaxes(2, 3)
-    if _winograd_pays(x, filters, _WIDE_IN_TRAINING):
+    if _winograd_pays(x, filters, training=True):
         return winograd.correlate(grad, flipped), winograd.filter_gradient(x, grad)
     by_filters = _correlate(x.transpose(3, 1, 2, 0), grad.transpose(1, 2, 0, 3)).transpose(1, 2, 0, 3)
     return _correlate(grad, flipped), by_filters
@@ -59,7 +58,7 @@ def _backward(saved: tuple[Planes, Filters], grad: Planes) -> tuple[Planes, Filt
 
 
 conv3x3 = jax.custom_vjp(lambda x, filters: _forward(x, filters))
-conv3x3.defvjp(lambda x, filters: (_forward(x, filters, _WIDE_IN_TRAINING), (x, filters)), _backward)
+conv3x3.defvjp(lambda x, filters: (_forward(x, filters, training=True), (x, filters)), _backward)
 
 
 def conv3x3_aligned(x: Planes, filters: Filters) -> Planes:
