@@ -179,9 +179,19 @@ def test_errors_name_the_weights(solve, weights, message):
         solve(np.zeros((4, 4, 3)), np.zeros((8, 8, 3)), np.ones((3, 3)), 1, weights=weights)
 
 
-def test_black_flat_and_striped_pictures_are_solved_given_a_real_alpha():
+@pytest.mark.parametrize("constraint", [None, "simplex"])
+def test_black_flat_and_striped_pictures_are_solved_at_every_alpha(constraint):
     stripes, kernel = np.indices((32, 32, 3), np.float32)[1] % 2, reference.gaussian(11, 2)
+    options = {"boundary": "valid", "weights": 1, "constraint": constraint}
+
+    def misfit(x, y, k):
+        return ((reference.degrade(x, np.asarray(k), 2) - y)[3:-3, 3:-3] ** 2).mean()
+
     for x in (0 * stripes, 0 * stripes + 0.37, stripes):
         y = 1 - x[::2, ::2]
-        found = udke.solve_k(y, x, kernel, 1.0, boundary="valid", weights=1)
-        assert_allclose(found, reference.solve_k(y, x, kernel, 1, 2, "valid"), atol=1e-5)
+        best = reference.weighted_k(y, x, kernel, 1, 2, **options)
+        assert_allclose(udke.solve_k(y, x, kernel, 1.0, **options), best, atol=1e-5)
+        for alpha in (0.0, 1e-4, 1e-2):
+            found = udke.solve_k(y, x, kernel, alpha, **options)
+            assert misfit(x, y, found) <= misfit(x, y, best) + 1e-5, alpha
+            assert np.linalg.norm(found) < 2 * np.linalg.norm(best), alpha

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, ArrayLike, Bool, Float
+    from collections.abc import Sequence
+
+    from jaxtyping import Array, ArrayLike, Float
 
 
 def as_scale(scale: int) -> int:
@@ -127,11 +129,12 @@ def unmasked(y: ArrayLike, weights: ArrayLike | None) -> tuple[ArrayLike, ArrayL
 
 
 def weigh(
-    y: Float[Array, "*batch h w c"], weights: ArrayLike | None, counted: Bool[Array, "h w 1"] | None
+    y: Float[Array, "*batch h w c"], weights: ArrayLike | None, masks: Sequence[ArrayLike]
 ) -> tuple[Float[Array, "*batch h w c"], Float[Array, "*batch h w c"]]:
     """y without the NaN and infinity that have no weight, and a weight for each sample."""
     given = jnp.ones((), y.dtype) if weights is None else _as_weights(weights, y.shape).astype(y.dtype)
-    given = given if counted is None else given * counted
+    for mask in masks:
+        given *= jnp.asarray(mask)
     void = (given < 0) | ((given == 0) & ~jnp.isfinite(y))
     return jnp.where(void, 0, y), jnp.where(void, 0, given)
 

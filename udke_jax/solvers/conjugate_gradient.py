@@ -31,15 +31,17 @@ class _State(NamedTuple):
     steps: Int[Array, ""]
 
 
-def conjugate_gradient(product: Operator, precondition: Operator, rhs: Vector, digits: float) -> Vector:
-    """The v with `product(v) = rhs`, to the share `digits` of its dtype's digits. All NaN if that is out of reach."""
-    eps, largest = jnp.finfo(rhs.dtype).eps, jnp.abs(rhs).max()
+def conjugate_gradient(product: Operator, precondition: Operator, rhs: Vector, rough: bool = False) -> Vector:
+    """The v with `product(v) = rhs`, or all NaN. A `rough` one has half the digits, and the caller must refine it."""
+    eps, largest, digits = jnp.finfo(rhs.dtype).eps, jnp.abs(rhs).max(), 0.35 if rough else 0.7
     rhs = rhs / jnp.where(largest > 0, largest, 1)  # Squares of a small cotangent would underflow.
     first = precondition(rhs)
     start = dot(rhs, first)
+    # A system that needs more than the second bound has a condition number beyond this dtype.
+    most = min(MOST_STEPS, int(0.3 / eps**0.5)) if rough else MOST_STEPS
 
     def unfinished(state: _State) -> Bool[Array, ""]:
-        return (state.energy > eps ** (2 * digits) * jnp.abs(start)) & (state.steps < MOST_STEPS)
+        return (state.energy > eps ** (2 * digits) * jnp.abs(start)) & (state.steps < most)
 
     def step(state: _State) -> _State:
         image = product(state.direction)
@@ -52,8 +54,8 @@ def conjugate_gradient(product: Operator, precondition: Operator, rhs: Vector, d
 
     end = lax.while_loop(unfinished, step, _State(jnp.zeros_like(rhs), rhs, first, start, jnp.zeros_like(start, int)))
     # Rounding can take the updated residual far below the true one.
-    residual = rhs - product(end.solution)
-    converged = (end.steps < MOST_STEPS) & (dot(residual, precondition(residual)) <= eps**0.5 * jnp.abs(start))
+    residual = end.residual if rough else rhs - product(end.solution)
+    converged = (end.steps < most) & (dot(residual, precondition(residual)) <= eps**0.5 * jnp.abs(start))
     return jnp.where(converged, largest * end.solution, jnp.nan)
 
 

@@ -40,30 +40,30 @@ def normal_equations(
     checks.check_batches(y=y.shape[:-3], x=x.shape[:-3])
     if not isinstance(size, Integral) or size < 1 or size % 2 == 0:
         raise ValueError(f"size must be the kernel's side as an odd Python integer, not {size!r}")
-    check_options(y, x, size, scale, method, boundary)
+    check_method(method)
+    valid_lines(y, x, size, scale, boundary)
     dtype = checks.working_dtype(y, x)
     return _equations(y.astype(dtype), x.astype(dtype), int(size), scale, method, boundary)
 
 
-def check_options(y: Array, x: Array, size: int, scale: int, method: str, boundary: str) -> None:
+def check_method(method: str) -> None:
     if method not in ("auto", "conv", "fft"):
         raise ValueError(f"method is {method!r}; choose 'auto', 'conv' or 'fft'")
-    valid_samples(y, x, size, scale, boundary)
 
 
-def valid_samples(y: Array, x: Array, size: int, scale: int, boundary: str) -> Bool[Array, "h w 1"] | None:
-    """The LR pixels that count under this boundary, or None for all."""
+def valid_lines(y: Array, x: Array, size: int, scale: int, boundary: str) -> tuple[Bool[np.ndarray, " n"], ...]:
+    """The rows and the columns of y that count under this boundary, or nothing if all do."""
     if boundary not in ("wrap", "valid"):
         raise ValueError(f"boundary is {boundary!r}; choose 'wrap' or 'valid'")
     if boundary == "wrap":
-        return None
+        return ()
     rows, columns = (inside(n, size, scale) for n in y.shape[-3:-1])
     if not (rows.any() and columns.any()):
         raise ValueError(
             f"with boundary='valid', no {size}x{size} window lies inside x of shape {x.shape}; "
             "use a larger image or a smaller kernel"
         )
-    return jnp.asarray(rows)[:, None, None] & jnp.asarray(columns)[:, None]
+    return rows[:, None, None], columns[:, None]
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4, 5))

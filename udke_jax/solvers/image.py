@@ -13,7 +13,7 @@ from udke_jax.degradation import checks, fourier
 from udke_jax.degradation.blur import degrade, degrade_adjoint
 from udke_jax.degradation.xla import total
 from udke_jax.solvers.conjugate_gradient import conjugate_gradient, require_converged, varying_alike
-from udke_jax.solvers.gram import valid_samples
+from udke_jax.solvers.gram import valid_lines
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -56,10 +56,10 @@ def solve_x(
     """
     scale, (y, weights) = checks.as_scale(scale), checks.unmasked(y, weights)
     y, x, kernel, alpha = checks.as_problem(y, x, kernel, alpha, scale)
-    valid = valid_samples(y, x, kernel.shape[-1], scale, boundary)
-    if weights is None and valid is None:
+    lines = valid_lines(y, x, kernel.shape[-1], scale, boundary)
+    if weights is None and not lines:
         return _solve_x(y, x, kernel, alpha, None, scale)
-    y, weights = checks.weigh(y, weights, valid)
+    y, weights = checks.weigh(y, weights, lines)
     return require_converged("solve_x", _solve_x(y, x, kernel, alpha, weights, scale), y, x, kernel)
 
 
@@ -130,7 +130,7 @@ def _symmetric_solver(
     def precondition(v: Planes) -> Planes:
         return jnp.sqrt(coupled) * _filter(jnp.sqrt(coupled) * v, inverse) + (1 - coupled) * v
 
-    return lambda rhs: scaling * conjugate_gradient(product, precondition, scaling * rhs, digits=0.7)
+    return lambda rhs: scaling * conjugate_gradient(product, precondition, scaling * rhs)
 
 
 def _power(kernel: Float[Array, "k k"], scale: int, shape: tuple[int, ...]) -> Float[Array, "h half"]:

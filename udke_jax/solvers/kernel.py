@@ -14,7 +14,7 @@ from udke_jax.degradation.xla import HIGHEST
 from udke_jax.solvers import cholesky, matrix_free
 from udke_jax.solvers.conjugate_gradient import require_converged
 from udke_jax.solvers.fit import Fit
-from udke_jax.solvers.gram import check_options, valid_samples
+from udke_jax.solvers.gram import check_method, valid_lines
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float
@@ -62,13 +62,14 @@ def solve_k(
     scale, (y, weights) = checks.as_scale(scale), checks.unmasked(y, weights)
     y, x, kernel, alpha = checks.as_problem(y, x, kernel, alpha, scale)
     size = kernel.shape[-1]
-    check_options(y, x, size, scale, method, boundary)
+    check_method(method)
+    lines = valid_lines(y, x, size, scale, boundary)
     if constraint not in (None, "nonnegative", "simplex"):
         raise ValueError(f"constraint is {constraint!r}; choose 'nonnegative', 'simplex' or None")
     if weights is None and constraint is None and size <= _WIDEST_DIRECT[boundary]:
         return _solve_k(y, x, kernel, alpha, method, boundary)
     valid, weighted = boundary == "valid", boundary == "valid" or weights is not None
-    y, weights = checks.weigh(y, weights, valid_samples(y, x, size, scale, boundary))
+    y, weights = checks.weigh(y, weights, lines)
     solved = matrix_free.solve(y, x, kernel, alpha, weights, weighted=weighted, tapered=valid, constraint=constraint)
     return require_converged("solve_k", solved, y, x, kernel)
 

@@ -17,7 +17,7 @@ from udke_jax.solvers.active_set import Face
 from udke_jax.solvers.conjugate_gradient import conjugate_gradient, dot, varying_alike
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Complex, Float
+    from jaxtyping import Array, Bool, Complex, Float
 
     from udke_jax.solvers.conjugate_gradient import Operator
 
@@ -43,17 +43,28 @@ def solve(
     def one(*arrays: Array) -> Kernel:
         y, x, prior, alpha, weights = varying_alike(*arrays)
         cost = Cost.of(y, x, prior, alpha, weights, weighted, tapered)
-        fixed = lax.stop_gradient(cost)
-        # The cost is quadratic, so one Newton step from any fixed kernel on the solution's face is the solution, and
-        # has all of its derivatives.
-        if constraint is None:
-            near = fixed.prior + fixed.newton_step(fixed.descent(fixed.prior), digits=0.3)
-            return near + cost.newton_step(cost.descent(near))
-        kernel = active_set.minimise(fixed, fixed.prior, constraint == "simplex")
-        step = cost.newton_step(cost.descent(kernel), Face(kernel > 0, constraint == "simplex"))
-        return kernel + (step - lax.stop_gradient(step))
+        least, kernel = _minimise(lax.stop_gradient(cost), constraint)
+        cost = cost._replace(alpha=jnp.where(cost.alpha >= least, cost.alpha, least))
+        # The cost is quadratic, so a Newton step from the solution is 0, and has all of the solution's derivatives.
+        descent = cost.descent(kernel)
+        return kernel + cost.newton_step(descent - lax.stop_gradient(descent), Face.of(kernel > 0, constraint))
 
     return one(y, x, prior, alpha, weights)
+
+
+def _minimise(cost: Cost, constraint: str | None) -> tuple[Float[Array, ""], Kernel]:
+    """Alpha and the minimiser. An alpha that is lost in the Gram matrix's rounding error is raised if it fails."""
+    rounding = jnp.finfo(cost.alpha.dtype).eps * cost.diagonal.sum()
+
+    def attempt(last: tuple[Array, Kernel, Array]) -> tuple[Array, Kernel, Array]:
+        *_, alpha = last
+        kernel = active_set.minimise(cost._replace(alpha=alpha), cost.prior, constraint)
+        return alpha, kernel, jnp.maximum(8 * alpha, rounding)
+
+    def failed(last: tuple[Array, Kernel, Array]) -> Bool[Array, ""]:
+        return jnp.isnan(last[1]).any() & (last[0] < 64 * rounding)
+
+    return lax.while_loop(failed, attempt, (-jnp.ones_like(cost.alpha), cost.prior * jnp.nan, cost.alpha))[:2]
 
 
 class Cost(NamedTuple):
@@ -92,8 +103,8 @@ class Cost(NamedTuple):
             blurred = fourier.spectrum(self.weights * fourier.planes(blurred, self.y.shape[1:]))
         return self._correlate(blurred) + self.alpha * change
 
-    def newton_step(self, descent: Kernel, face: Face | None = None, digits: float = 0.7) -> Kernel:
-        project, eigenvalues = face.project if face else jnp.asarray, lax.stop_gradient(self.diagonal + self.alpha)
+    def newton_step(self, descent: Kernel, face: Face, rough: bool = False) -> Kernel:
+        project, eigenvalues = face.project, lax.stop_gradient(self.diagonal + self.alpha)
 
         # Each is jitted to keep its constants inside: under shard_map, custom_linear_solve would make them vary.
         @jax.jit
@@ -106,7 +117,7 @@ class Cost(NamedTuple):
             return project(_between(basis.T, _between(basis, project(residual), basis) / eigenvalues, basis.T))
 
         def solve(product: Operator, rhs: Kernel) -> Kernel:
-            return conjugate_gradient(product, precondition, project(rhs), digits)
+            return conjugate_gradient(product, precondition, project(rhs), rough)
 
         return lax.custom_linear_solve(product, project(descent), solve, symmetric=True)
 
