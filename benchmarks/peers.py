@@ -1,6 +1,5 @@
 """The PyTorch programs that the benchmarks compare with. Images are (1, C, H, W)."""
 
-from collections.abc import Callable
 from itertools import pairwise
 
 import torch
@@ -18,7 +17,7 @@ def solve_k(y: Tensor, x: Tensor, kernel: Tensor, alpha: float, scale: int) -> T
     return torch.linalg.lstsq(gram, rhs).solution.reshape(size, size)
 
 
-def solve_x_by_fft(y: Tensor, x: Tensor, kernel: Tensor, alpha: float, scale: int) -> Tensor:
+def solve_x(y: Tensor, x: Tensor, kernel: Tensor, alpha: float, scale: int) -> Tensor:
     """The closed form with full-size complex FFTs."""
     (height, width), radius = x.shape[2:], len(kernel) // 2
     placed = functional.pad(kernel, (0, width - len(kernel), 0, height - len(kernel))).roll((-radius, -radius), (0, 1))
@@ -31,14 +30,6 @@ def solve_x_by_fft(y: Tensor, x: Tensor, kernel: Tensor, alpha: float, scale: in
 
     inner = (fold(gain * z) / (fold(gain.abs() ** 2) + alpha)).repeat(1, scale, scale)
     return torch.fft.ifft2((z - gain.conj() * inner) / alpha).real
-
-
-def solve_x_by_deepinv(x: Tensor, kernel: Tensor, scale: int) -> Callable[..., Tensor]:
-    """deepinv's `Downsampling.prox_l2`. The kernel's spectrum is computed here, outside the timing."""
-    from deepinv.physics import Downsampling
-
-    physics = Downsampling(tuple(x.shape[1:]), filter=kernel.flip(0, 1)[None, None], factor=scale, padding="circular")
-    return lambda y, x, kernel, alpha, scale: physics.prox_l2(x, y, 1 / alpha)
 
 
 def _conv(inputs: int, outputs: int, bias: bool = False) -> nn.Conv2d:
@@ -90,5 +81,5 @@ class Stage(nn.Module):
         x = functional.interpolate(y, scale_factor=scale, mode="bicubic")
         kernel = solve_k(y.float(), x.float(), torch.full((11, 11), 1 / 121), 0.7, scale)[None, None]
         kernel = self.net_k(torch.cat([kernel, torch.ones_like(kernel)], 1).to(y.dtype))[0, 0].float()
-        x = solve_x_by_fft(y.float(), x.float(), kernel, 0.7, scale).to(y.dtype)
+        x = solve_x(y.float(), x.float(), kernel, 0.7, scale).to(y.dtype)
         return self.net_x(torch.cat([x, torch.ones_like(x[:, :1])], 1).contiguous(memory_format=torch.channels_last))

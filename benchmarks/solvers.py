@@ -1,12 +1,11 @@
 """Time and memory of both solvers beside their PyTorch peers: python benchmarks/solvers.py [--plot FILE]
 
-Needs the torch extra. With deepinv installed, that is Solve_X's peer; otherwise the plain FFT formula is.
+Needs the torch extra. solver_peers.py compares with deepinv and scico.
 """
 
 import argparse
 from collections.abc import Callable
 from functools import partial
-from importlib.util import find_spec
 from typing import Any
 
 import jax
@@ -20,8 +19,8 @@ from tabulate import tabulate
 
 import udke_jax as udke
 
-SIZES = {"128": (128, 128), "516": (516, 516), "2K": (1032, 2052), "10 x 2K": (3264, 6492)}
-ALPHA = 0.1
+SIZES = {"516": (516, 516), "2K": (1032, 2052), "10 x 2K": (3264, 6492)}
+SCALES, ALPHA = (2, 4), 0.1
 
 
 def both_ways(solve: Callable[..., Any], arrays: list[np.ndarray], scale: int) -> tuple[Any, Any]:
@@ -34,9 +33,7 @@ def both_ways(solve: Callable[..., Any], arrays: list[np.ndarray], scale: int) -
 
 def peer_both_ways(name: str, arrays: list[np.ndarray], scale: int) -> tuple[Any, Any]:
     y, x = (torch.from_numpy(image).permute(2, 0, 1)[None].contiguous() for image in arrays[:2])
-    kernel, solve = torch.from_numpy(arrays[2]), peers.solve_k
-    if name == "solve_x":
-        solve = peers.solve_x_by_deepinv(x, kernel, scale) if find_spec("deepinv") else peers.solve_x_by_fft
+    kernel, solve = torch.from_numpy(arrays[2]), getattr(peers, name)
 
     def backward() -> None:
         solve(y, x.detach().requires_grad_(), kernel.detach().requires_grad_(), ALPHA, scale).square().sum().backward()
@@ -56,28 +53,22 @@ def measure(name: str, size: str, scale: int) -> dict[str, Any]:
         np.testing.assert_allclose(
             ours[0](), expected[0].transpose(1, 2, 0) if expected.ndim == 4 else expected, atol=1e-3
         )
-    forward = seconds(ours[0], floor, *theirs[:1], budget=0.3, least=7 if size == "2K" else 3)
-    row = {
-        "size": size,
-        "pixels": height * width,
-        "scale": scale,
-        "FFT floor": 1e3 * forward[1],
-        "ms": 1e3 * forward[0],
-    }
+    forward, backward, fft = seconds(*ours, floor, budget=0.3, least=7 if theirs else 2)
+    row = {"size": size, "pixels": height * width, "scale": scale, "ms": 1e3 * forward, "MB": peak_megabytes(ours[0])}
+    row |= {"FFTs": forward / fft, "+grad FFTs": backward / fft}
     if theirs:
-        backward = seconds(ours[1], theirs[1], budget=0.2, least=2)
-        row |= {"+grad ms": 1e3 * backward[0], "+grad MB": peak_megabytes(ours[1])}
-        row |= {"peer ms": 1e3 * forward[2], "speed-up": forward[2] / forward[0], "peer +grad ms": 1e3 * backward[1]}
+        times = seconds(*ours, *theirs, budget=0.2, least=2)
+        row |= {"peer ms": 1e3 * times[2], "speed-up": times[2] / times[0], "+grad speed-up": times[3] / times[1]}
         row |= {"peer MB": peak_megabytes(theirs[0])}
-    if name == "solve_k" and size in ("128", "516"):
+    if name == "solve_k" and size == "516":
         row["conv ms"] = 1e3 * seconds(both_ways(partial(udke.solve_k, method="conv"), arrays, scale)[0], budget=0)[0]
-    return row | {"MB": peak_megabytes(ours[0])}
+    return row
 
 
 def plot(results: dict[str, list[dict[str, Any]]], path: str) -> None:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     for axes, (name, rows) in zip(figure.subplots(1, 2, sharey=True), results.items(), strict=True):
-        for scale in (2, 3, 4):
+        for scale in SCALES:
             for key, style, label in (("ms", "o-", "ours"), ("peer ms", "s--", "PyTorch peer")):
                 points = np.array([(row["pixels"], row[key]) for row in rows if row["scale"] == scale and key in row])
                 axes.loglog(*points.T, style, color=f"C{scale - 2}", label=f"x{scale} {label}", markersize=4)
@@ -90,25 +81,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", help="write a figure to this file")
     args = parser.parse_args()
-    print("Solve_X's peer:", "deepinv" if find_spec("deepinv") else "the full-size FFT formula")
-    columns = (
-        "size",
-        "scale",
-        "ms",
-        "peer ms",
-        "speed-up",
-        "+grad ms",
-        "peer +grad ms",
-        "MB",
-        "+grad MB",
-        "peer MB",
-        "FFT floor",
-        "conv ms",
-    )
+    columns = ["size", "scale", "ms", "FFTs", "+grad FFTs", "speed-up", "+grad speed-up", "MB", "peer MB", "conv ms"]
     results = {}
     for name in ("solve_k", "solve_x"):
-        rows = results[name] = [measure(name, size, scale) for size in SIZES for scale in (2, 3, 4)]
-        shown = [column for column in columns if column in rows[0]]
+        rows = results[name] = [measure(name, size, scale) for size in SIZES for scale in SCALES]
+        shown = [column for column in columns if any(column in row for row in rows)]
         print(f"\n{name}\n" + tabulate([[row.get(c) for c in shown] for row in rows], shown, "github", floatfmt=".1f"))
     if args.plot:
         plot(results, args.plot)

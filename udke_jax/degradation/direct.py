@@ -1,7 +1,7 @@
 """The degradation and its adjoint as direct convolutions, for large images on a CPU.
 
-XLA convolves quickly only with many channels. So a run of neighbouring pixels counts as one pixel, whose channels
-are all their samples, and the kernel becomes a banded matrix. That multiplies many zeros, but moves no data about.
+XLA convolves quickly only with many channels. So in each colour a run of neighbouring samples counts as the channels
+of one pixel, and the kernel becomes a banded matrix. That multiplies many zeros, but is still quicker than the FFT.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 
 _STRIP = 2**18  # HR samples to convolve at once: few enough to stay in a cache.
+_RUN = 8  # LR pixels.
 
 
 def pays(pixels: int, channels: int, size: int, scale: int, dtype: np.dtype) -> bool:
@@ -29,10 +30,10 @@ def pays(pixels: int, channels: int, size: int, scale: int, dtype: np.dtype) -> 
 
 
 def blur(x: Float[Array, "height width c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "h w c"]:
-    (height, width, channels), size, run = x.shape, len(kernel), max(16 // scale**2 * 2, 2)
+    (height, width, channels), size, run = x.shape, len(kernel), _RUN
     runs, span = -(-width // (run * scale)), 1 + -(-max(size - scale, 0) // (run * scale))
     taps = np.arange(span * run * scale)[:, None] - scale * np.arange(run)
-    filters = _per_channel(_pick(kernel, taps), channels).reshape(size, span, run * scale * channels, -1)
+    filters = _pick(kernel, taps).reshape(size, span, run * scale, run)
 
     def strip(top: Int[Array, ""], rows: int) -> Float[Array, "rows samples"]:
         lines = _cut(x, scale * top - size // 2, scale * (rows - 1) + size, size // 2, runs + span - 1, run * scale)
@@ -42,13 +43,13 @@ def blur(x: Float[Array, "height width c"], kernel: Float[Array, "k k"], scale: 
 
 
 def spread(y: Float[Array, "h w c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "height width c"]:
-    (h, w, channels), radius, run = y.shape, len(kernel) // 2, max(10 // scale, 2)
+    (h, w, channels), radius, run = y.shape, len(kernel) // 2, _RUN
     before, after = radius // scale, -(-radius // scale)
     runs, span = -(-w // run), 1 + -(-(before + after) // run)
     across = np.arange(run * scale) - scale * (np.arange(span * run)[:, None] - before) + radius
     down = np.arange(scale) - scale * (np.arange(before + after + 1)[:, None] - before) + radius
-    table = _per_channel(_pick(_pick(kernel.T, down).transpose(1, 2, 0), across), channels)
-    filters = table.reshape(len(down), scale, span, run * channels, -1).transpose(0, 2, 3, 1, 4)
+    table = _pick(_pick(kernel.T, down).transpose(1, 2, 0), across)
+    filters = table.reshape(len(down), scale, span, run, -1).transpose(0, 2, 3, 1, 4)
     filters = filters.reshape(*filters.shape[:3], -1)
 
     def strip(top: Int[Array, ""], rows: int) -> Float[Array, "rows scale samples"]:
@@ -76,23 +77,21 @@ def _pick(taps: Float[Array, "*rows k"], index: Int[np.ndarray, "a b"]) -> Float
     return jnp.where((index >= 0) & (index < taps.shape[-1]), taps[..., index.clip(0, taps.shape[-1] - 1)], 0)
 
 
-def _per_channel(table: Float[Array, "*rows a b"], channels: int) -> Float[Array, "*rows a c b c"]:
-    return table[..., None, :, None] * np.eye(channels, dtype=table.dtype)[:, None]
-
-
 def _cut(
     image: Float[Array, "h w c"], top: Int[Array, ""], rows: int, left: int, runs: int, run: int
-) -> Float[Array, "rows runs samples"]:
+) -> Float[Array, "c rows runs run"]:
     """From `left` pixels before the first column, with indices wrapping."""
     h, w, channels = image.shape
     lines = image.reshape(h, -1).at[(top + jnp.arange(rows)) % h].get(mode="promise_in_bounds")
     widths = (0, 0), (left * channels, max(runs * run - left - w, 0) * channels)
-    return jnp.pad(lines, widths, "wrap")[:, : runs * run * channels].reshape(rows, runs, -1)
+    lines = jnp.pad(lines, widths, "wrap")[:, : runs * run * channels]
+    return jnp.moveaxis(lines.reshape(rows, runs, run, channels), -1, 0)
 
 
 def _convolve(
-    image: Float[Array, "h w inputs"], filters: Float[Array, "a b inputs outputs"], stride: int
-) -> Float[Array, "rows columns outputs"]:
+    planes: Float[Array, "c h w inputs"], filters: Float[Array, "a b inputs outputs"], stride: int
+) -> Float[Array, "rows columns outputs c"]:
     # XLA's quick kernels want some padding. The extra row is dropped by the callers.
     padding = (0, 1), (0, 0)
-    return lax.conv_general_dilated(image[None], filters, (stride, 1), padding, None, None, NHWC, precision=HIGHEST)[0]
+    out = lax.conv_general_dilated(planes, filters, (stride, 1), padding, None, None, NHWC, precision=HIGHEST)
+    return jnp.stack(list(out), -1)
