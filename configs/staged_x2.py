@@ -9,4 +9,4 @@ from udke_jax import recipes
 
 
 def get_config() -> ConfigDict:
-    return recipes.staged(scale=2, level_steps=60_000, steps=12_000)
+    return recipes.staged(scale=2, start_steps=4_912, steps=40_000)

@@ -52,17 +52,17 @@ def photo(scale: int, steps: tuple[int, int, int] = (2000, 2000, 1200)) -> Confi
     return config
 
 
-def staged(scale: int, level_steps: int, steps: int) -> ConfigDict:
-    """K0 and the image steps learn at a level rate, and then all parts together, with a cooldown at the end."""
+def staged(scale: int, start_steps: int, steps: int) -> ConfigDict:
+    """K0 and the image steps learn first, and then all parts together. The rate stays level until the cooldown."""
     config = compact(scale)
     config.model.update(parametrisation="staged", widths=(48,), units=3)
     _simulate_staged(config)
     # The LR side with its margins is a quick size for the FFT.
-    config.train.update(patch={2: 90, 3: 74}.get(scale, 66) * scale, window=36 * scale, known_share=0.2)
+    config.train.update(patch={2: 90, 3: 74}.get(scale, 66) * scale, window=48 * scale, known_share=0.2)
     config.train.update(loss="psnr", gamma=0.005, early_weight=0.15, optimiser="soap", clip=0.15)
-    config.train.update(steps=steps, learning_rate=8e-4, weight_decay=0.04, warmup=100, cooldown=0.7)
-    add_pretraining(config, "level", level_steps, 2, learn="image_and_first_kernel", cooldown=0.0)
-    config.save_every = 2000
+    config.train.update(steps=steps, learning_rate=8e-4, weight_decay=0.04, warmup=100, cooldown=0.4)
+    add_pretraining(config, "start", start_steps, 2, learn="image_and_first_kernel", window=36 * scale, cooldown=0.0)
+    config.save_every = 1000
     return config
 
 
