@@ -1,6 +1,7 @@
 """The recipes that the files in configs/ vary."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -16,6 +17,32 @@ def paper(scale: int) -> ConfigDict:
     config.data.tfds = "div2k"
     # The paper gives no length for its 1-stage start.
     add_pretraining(config, "one_stage", steps=20_000, stages=1)
+    return config
+
+
+def paper_small(scale: int) -> ConfigDict:
+    """The paper's model with a narrow Net_X and 4 stages, for a CPU. x3 and x4 start from the shipped x2."""
+    config = base_config()
+    config.model.update(scale=scale, kernel_size=default_size(scale), stages=4, widths=(16, 32, 64), units=1)
+    config.data.update(candidates=2, shrink_share=0.5)
+    config.camera.update(quantise=True, periodic_share=0.5, any_noise_share=0.15, max_noise=7.65)
+    config.camera.families.resize = 0.0  # Net_K's ReLU rules out negative lobes.
+    config.train.update(optimiser="soap", weight_decay=0.01, clip=0.5, warmup=30, halve_every=0)
+    # At the paper's gamma most of Net_X's gradient comes from the kernel's loss.
+    config.train.update(gamma=1.5 * (scale / 2) ** 2, early_weight=0.4, learning_rate=1.2e-3, cooldown=0.9)
+    config.train.update(steps={2: 6000, 3: 4500}.get(scale, 3500), batch=4, patch={2: 112, 3: 144}.get(scale, 160))
+    config.round_batch = True  # A batch of 4 is too small for 8 devices.
+    config.save_every = 500
+    if scale != 2:
+        config.init = "paper_small_x2"
+        return config
+    twice = 2 * config.train.get_ref("batch")  # Worked out late, so it follows a batch set on the command line.
+    add = partial(add_pretraining, config, gamma=10.0, early_weight=1.0)
+    add("a_one_stage", 800, 1, batch=twice, patch=64, learning_rate=4e-3, cooldown=0.2)
+    add("b_small_patches", 2400, 4, batch=twice, patch=56, learning_rate=3e-3, cooldown=0.4)
+    # A larger patch makes Solve_K surer, and Net_K has to learn to trust it.
+    add("c_large_patches", 3000, 4, patch=112, learning_rate=1.2e-3, cooldown=0.9)
+    add_pretraining(config, "d_image", 1600, 4)
     return config
 
 
