@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from udke_jax.model.interface import Model
     from udke_jax.model.paper.model import PaperModel
     from udke_jax.model.store import load_model, save_model
-    from udke_jax.photo.api import estimate_kernel, upscale
+    from udke_jax.photo.api import deblur, estimate_kernel, upscale
     from udke_jax.photo.pipeline import Result
     from udke_jax.solvers.gram import normal_equations
     from udke_jax.solvers.image import solve_x
@@ -33,6 +33,7 @@ __all__ = [
     "PaperModel",
     "Result",
     "create_model",
+    "deblur",
     "degrade",
     "degrade_adjoint",
     "estimate_kernel",
@@ -56,6 +57,7 @@ _HOMES = {
     "PaperModel": "model.paper.model",
     "Result": "photo.pipeline",
     "create_model": "training.api",
+    "deblur": "photo.api",
     "degrade": "degradation.blur",
     "degrade_adjoint": "degradation.blur",
     "estimate_kernel": "photo.api",

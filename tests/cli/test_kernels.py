@@ -5,6 +5,7 @@ import pytest
 import reference
 from numpy.testing import assert_allclose
 from PIL import Image
+from scipy import signal
 
 from udke_jax import estimate_kernel
 from udke_jax.kernels.files import load_pool
@@ -68,3 +69,26 @@ def test_a_file_beside_the_pool_is_not_replaced_unless_the_pool_is_ours(udke, tm
     (tmp_path / name).write_text("mine")
     assert f"{name} is in the way" in udke("kernels", photos, "-o", "pool.npz", "--overwrite")[2]
     assert (tmp_path / name).read_text() == "mine"
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_pairs_give_their_true_kernels_whatever_the_grid_and_exposure(udke, tmp_path, photo, centred):
+    kernel = reference.gaussian(11, 0.9, 1.8)
+    applied = signal.convolve(np.pad(kernel, (1, 0)), np.full((2, 2), 0.25)) if centred else kernel
+    whole = signal.convolve(kernel, np.outer(*[[0.125, 0.75, 0.125]] * 2), "same") if centred else kernel
+    truth = photo[:300, 100:400]
+    low = 0.8 * reference.degrade(truth, applied, 2, "reflect") + np.random.default_rng(0).normal(20, 2, (150, 150, 3))
+    for side, pictures in {"hr": (truth, truth), "lr": (low, low[::-1])}.items():
+        (tmp_path / "set" / side).mkdir(parents=True)
+        for name, picture in zip("ab", pictures, strict=True):
+            Image.fromarray(np.uint8(np.rint(picture))).save(f"set/{side}/{name}.png")
+    status, out, err = udke("kernels", "set", "-o", "pool.npz")
+    assert status == 0, err
+    assert "1 of 2 pairs" in out
+    assert "set/b: no blur of the HR picture explains" in err
+    (found,) = load_pool([tmp_path / "pool.npz"]).values()
+    assert found.min() >= 0
+    assert np.linalg.norm(found - whole) < 0.1 * np.linalg.norm(whole)
+    assert udke("kernels", "set/lr", "--hr", "set/hr", "-o", "named.npz")[0] == 0
+    assert_allclose(*load_pool([tmp_path / "named.npz"]).values(), found)
+    assert "make a pool of each kind" in udke("kernels", "set", "set/lr/a.png", "-o", "mixed.npz")[2]

@@ -1,3 +1,5 @@
+import runpy
+
 import numpy as np
 import pytest
 import reference
@@ -45,3 +47,25 @@ def test_bicubic_on_set5_gives_the_well_known_row(bicubic, shared):
     flags = ("--protocol", "bicubic", "--crop", 2, "--ssim-window", "gaussian")
     (row,) = bicubic("--data", shared / "data/Set5", *flags)[0]["summary"]
     assert (row["psnr_y"], row["ssim_y"]) == (pytest.approx(33.66, abs=0.04), pytest.approx(0.9299, abs=1e-3))
+
+
+def test_levins_score_forgives_a_shift_of_up_to_five_pixels(photo):
+    truth = photo[100:200, 150:260] / 255
+    noisy = (truth + np.random.default_rng(0).normal(0, 0.01, truth.shape[:2])[..., None]).clip(0, 1)
+    error = ((noisy - truth) @ [0.299, 0.587, 0.114])[15:-15, 15:-15]
+
+    def score(estimate):
+        return metrics.image_scores(estimate, truth, PROTOCOLS["levin"], 1)["psnr_y"]
+
+    for shift in ((0, 0), (5, -5), (-3, 2)):
+        assert score(np.roll(noisy, shift, (0, 1))) == pytest.approx(-10 * np.log10(np.mean(error**2)))
+    assert score(np.roll(noisy, 7, 0)) < 25
+
+
+def test_levins_score_is_the_blur_benchmarks(shared):
+    script = runpy.run_path(shared / "score_blur.py")
+    blurred, truth = (
+        script["read"](shared / f"data/blur/shake/{side}/im02_ker04.png") for side in ("blurred", "sharp")
+    )
+    ours = metrics.image_scores(blurred[..., None] / 255, truth[..., None] / 255, PROTOCOLS["levin"], 1)
+    assert ours["psnr_y"] == pytest.approx(script["psnr"](blurred / 255, truth), abs=1e-6)

@@ -16,4 +16,6 @@ def test_every_flip_is_turned_back_onto_the_same_grid(passes):
         sparse[::3, ::3] = y
         return ndimage.convolve(sparse, kernels[0, ..., None], mode="constant")[None]
 
-    assert_allclose(self_ensemble.average_flips(spread, y, kernels, passes), spread(y, kernels))
+    found = self_ensemble.average_flips(lambda each, k: [spread(y, k) for y in each], [y, y[1:]], kernels, passes)
+    assert_allclose(found[0], spread(y, kernels))
+    assert_allclose(found[1], spread(y[1:], kernels))

@@ -3,7 +3,7 @@ import pytest
 from udke_jax.inference import tiles
 
 
-@pytest.mark.parametrize("halo", [16, 12])
+@pytest.mark.parametrize("halo", [16, 12, 8])
 @pytest.mark.parametrize("tile", [64, 100, 256, 1000])
 def test_spans_cover_every_length_once_and_keep_their_halo(tile, halo):
     for length in range(1, 1300):
@@ -14,3 +14,14 @@ def test_spans_cover_every_length_once_and_keep_their_halo(tile, halo):
             assert span.size <= tile
             assert span.first == 0 or span.first - span.start >= halo
             assert span.start + span.size - span.last >= (halo if span.last < length else 0)
+
+
+@pytest.mark.parametrize("blur", [1, 27, 63, 201])
+def test_a_wide_blur_leaves_a_margin_on_the_canvas_and_a_halo_of_its_reach(blur):
+    for length in range(1, 2000, 7):
+        (side, _), (spans, _) = tiles.with_margin((length, 300), blur)
+        assert [0, *(span.last for span in spans)] == [*(span.first for span in spans), length]
+        for span in spans:
+            assert span.size + blur <= side
+            assert span.first == 0 or span.first - span.start > blur / 2
+            assert span.start + span.size - span.last >= (blur / 2 if span.last < length else 0)

@@ -46,10 +46,10 @@ def test_a_changed_static_attribute_gets_its_own_trace(folder):
 
 
 def test_old_traces_make_room_and_other_files_stay(folder, monkeypatch):
-    monkeypatch.setattr(export_cache, "_KEPT", 2)
     (folder / "traces").mkdir()
     (mine := folder / "traces/notes.txt").write_text("mine")
     for size in range(1, 5):
         CachedJit(lambda model, x: x + 1)(build(COMPACT), np.ones(size, np.float32))
+        monkeypatch.setattr(export_cache, "_KEPT", 2.5 * max(file.stat().st_size for file in mine.parent.iterdir()))
     assert len(list((folder / "traces").iterdir())) == 3
     assert mine.read_text() == "mine"

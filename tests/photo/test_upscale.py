@@ -7,10 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 from scipy import ndimage
 
-import udke_jax
 from udke_jax import resources, upscale
-from udke_jax.inference import engine, measurement
-from udke_jax.inference.engine import default_passes
+from udke_jax.inference import devices, engine, measurement
 from udke_jax.model.compact.int8 import backend
 from udke_jax.model.export_cache import CachedJit
 
@@ -218,24 +216,24 @@ def test_tiles_agree_with_the_whole(photo, scale, precision, levels):
 def test_many_sizes_share_a_few_compilations(photo):
     traced = [
         value
-        for module in (engine, measurement, backend)
+        for module in (devices, measurement, backend)
         for value in vars(module).values()
         if isinstance(value, CachedJit)
     ]
+    upscale(photo[:70, :90])
     before = [len(each.loaded) for each in traced]
-    for side in range(50, 80, 3):
-        upscale(photo[:side, : 130 - side])
+    for height, width in ((64, 64), (65, 512), (301, 150), (144, 145)):
+        upscale(photo[:height, :width])
     assert any(each.loaded for each in traced)
-    assert all(len(each.loaded) - count <= 3 for each, count in zip(traced, before, strict=True))
+    assert [len(each.loaded) for each in traced] == before
 
 
-def test_more_passes_give_a_better_picture_and_large_pictures_get_one(photo):
+def test_more_passes_give_a_better_picture_and_one_is_the_default(photo):
     truth = photo[40:136, 160:256]
     low = observed(truth, noise=5)
-    one, default, eight = (upscale(low, align="corner", passes=passes).image for passes in (1, None, 8))
-    assert reference.psnr(one, truth / 255) < min(reference.psnr(image, truth / 255) for image in (default, eight))
-    assert_array_equal(default, upscale(low, align="corner", passes=4).image)
-    assert default_passes(udke_jax.load_model("compact_x2"), 1000, 1000) == 1
+    default, one, four, eight = (upscale(low, align="corner", passes=passes).image for passes in (None, 1, 4, 8))
+    assert reference.psnr(one, truth / 255) < min(reference.psnr(image, truth / 255) for image in (four, eight))
+    assert_array_equal(default, one)
 
 
 def test_strength_leaves_part_of_the_blur(small):

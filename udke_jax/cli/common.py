@@ -14,6 +14,7 @@ from udke_jax.choices import PASSES
 from udke_jax.errors import ItemFailed
 from udke_jax.reporting.text import printable
 
+_CACHE_BYTES = 400 * 2**20
 _UNREADABLE_ENTRY = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 
 
@@ -39,6 +40,8 @@ def use_compilation_cache(by_default: bool = True) -> None:
     import jax
     import platformdirs
 
+    from udke_jax.storage.paths import keep_newest
+
     if by_default and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = platformdirs.user_cache_path("udke-jax")
         try:
@@ -46,6 +49,8 @@ def use_compilation_cache(by_default: bool = True) -> None:
         except OSError as error:
             say(f"note: compiled code will not be cached: {error}")
             return
+        # JAX's own limit fails on entries that were written without one.
+        keep_newest(folder, r".+-[0-9a-f]{64}-(cache|atime)", _CACHE_BYTES)
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     warnings.filterwarnings("always", _UNREADABLE_ENTRY)
@@ -73,6 +78,4 @@ def _remove_damaged(program: str) -> bool:
 
 
 def add_passes_flag(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--passes", type=int, choices=PASSES, help="flips to average over (default: up to 4 on small pictures)"
-    )
+    parser.add_argument("--passes", type=int, choices=PASSES, help="flips to average over (default: 1)")

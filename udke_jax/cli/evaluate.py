@@ -59,6 +59,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--ssim-window", choices=("uniform", "gaussian"), help="default: by protocol; most papers use gaussian")
     add("-o", "--output", type=Path, metavar="DIR", help="write JSON, CSV, Markdown, LaTeX and figures here")
+    add("--save-images", action="store_true", help="keep the restored pictures and kernels there, named as the inputs")
     add("--figures", type=int, default=3, metavar="N", help="how many cases of each set get a figure (default: 3)")
     _add_set_flags(parser)
 

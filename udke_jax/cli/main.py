@@ -11,7 +11,7 @@ import warnings
 from typing import TYPE_CHECKING
 
 from udke_jax import __version__, errors, plugins
-from udke_jax.cli import convert, demo, evaluate, kernels, serve, train, upscale
+from udke_jax.cli import convert, demo, evaluate, kernels, serve, tables, train, upscale
 from udke_jax.cli.common import say, show_warning
 
 if TYPE_CHECKING:
@@ -28,17 +28,19 @@ def build_parser() -> argparse.ArgumentParser:
     for name, summary, add_flags, run in (
         ("demo", "restore a sample photo and write a figure", demo.add_flags, demo.run),
         ("upscale", "enlarge photos", upscale.add_flags, upscale.run),
+        ("deblur", "remove camera shake or defocus from photos", upscale.add_deblur_flags, upscale.run),
         ("serve", "try photos on a page in your browser", serve.add_flags, serve.run),
         ("kernels", "estimate a pool of kernels from photos", kernels.add_flags, kernels.run),
         ("train", "train a model from a config", train.add_flags, train.run),
         ("evaluate", "score a model or another method's results", evaluate.add_flags, evaluate.run),
+        ("tables", "run the paper's experiments and write its tables", tables.add_flags, tables.run),
         ("degrade", "write a test set's LR pictures and kernels", evaluate.add_degrade_flags, evaluate.run_degrade),
         ("export", "write a training workdir's weights to one file", convert.add_export_flags, convert.run_export),
         ("import-torch", "convert the authors' checkpoint folder", convert.add_import_flags, convert.run_import),
     ):
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
         add_flags(command)
-        if name in ("upscale", "serve", "kernels", "train", "evaluate", "export"):
+        if name in ("upscale", "deblur", "serve", "kernels", "train", "evaluate", "tables", "export"):
             summary = "run this code of your own first, which defines the model's variant"
             command.add_argument("--parts", action="append", default=[], metavar="FILE.py|MODULE", help=summary)
         command.add_argument("--debug", action="store_true", default=argparse.SUPPRESS, help=_DEBUG)

@@ -5,6 +5,7 @@ import contextlib
 import math
 import signal
 
+from udke_jax.choices import DEBLUR_MODEL
 from udke_jax.cli.common import say, use_compilation_cache
 
 AUTOMATIC = "automatic"
@@ -34,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
     from udke_jax.page.server import listen
     from udke_jax.page.settings import ServedModels
 
-    models = {name: load_model(name) for name in args.model or shipped_names()}
+    models = {name: load_model(name) for name in args.model or shipped_names() if args.model or name != DEBLUR_MODEL}
     served = ServedModels(models if args.model else {AUTOMATIC: None, **models}, args.parts)
     with listen(args.host, args.port) as listener:
         host, port = listener.getsockname()[:2]

@@ -1,4 +1,4 @@
-"""`udke upscale`."""
+"""`udke upscale` and `udke deblur`."""
 
 from __future__ import annotations
 
@@ -28,13 +28,28 @@ JSON_VERSION = 1
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("inputs", nargs="+", metavar="IN", help=f"{formats.NAMES} files, folders, wildcards, or - for standard input")
-    add("-o", "--output", required=True, metavar="OUT", help="a file for one input, a folder, or - for standard output")
-    size = parser.add_mutually_exclusive_group().add_argument
+    _add_shared_flags(
+        parser, "for shake or other wide blur: estimate a kernel N output pixels wide, and remove it first"
+    )
+    add, size = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     size("--scale", type=_number, help="any factor from 1 to 8 (default: 2, or the scale of --model)")
     size("--width", type=int, metavar="N", help="the output's width in pixels, in place of --scale")
     size("--height", type=int, metavar="N", help="the output's height in pixels, in place of --scale")
+    add("--align", choices=choices.ALIGNMENTS, default="center", help="the pixel grid (default: center, as resizers)")
+    add("--tile", type=int, default=256, help="the largest side to process at once, in input pixels (default: 256)")
+    add("--precision", choices=choices.PRECISIONS, default="auto", help="float32 is slower, and very slightly better")
+
+
+def add_deblur_flags(parser: argparse.ArgumentParser) -> None:
+    _add_shared_flags(parser, "the odd width of the kernel to estimate (default: found from the picture, up to 63)")
+    parser.set_defaults(model=choices.DEBLUR_MODEL, scale=1, width=None, height=None)
+    parser.set_defaults(align="center", tile=256, precision="auto")
+
+
+def _add_shared_flags(parser: argparse.ArgumentParser, kernel_size: str) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="IN", help=f"{formats.NAMES} files, folders, wildcards, or - for standard input")
+    add("-o", "--output", required=True, metavar="OUT", help="a file for one input, a folder, or - for standard output")
     add("--region", type=_region, metavar="X,Y,W,H", help="restore only this part, in input pixels from the top left")
     add(
         "--metadata",
@@ -49,17 +64,15 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="FILE|NAME",
         help=f"a known blur: .npy, .npz, .mat, CSV, text or a picture, or one of {', '.join(choices.KERNELS)}",
     )
+    add("--kernel-size", type=int, metavar="N", help=kernel_size)
     add("--flip-kernel", action="store_true", help="that file holds a convolution kernel, as MATLAB's conv2 takes")
-    add("--align", choices=choices.ALIGNMENTS, default="center", help="the pixel grid (default: center, as resizers)")
     add("--model", help="a shipped model's name, an exported file or a training workdir")
     add(
         "--format",
         choices=("png", "jpg", "tif", "webp", "bmp"),
         help="of a folder's files or standard output (default: as the input)",
     )
-    add("--tile", type=int, default=256, help="the largest side to process at once, in input pixels (default: 256)")
     add_passes_flag(parser)
-    add("--precision", choices=choices.PRECISIONS, default="auto", help="float32 is slower, and very slightly better")
     add(
         "--save-kernel", nargs="?", const="", metavar="NAME", help="write the kernel as .npy and .png (default: by OUT)"
     )
@@ -140,7 +153,8 @@ def _load_options(args: argparse.Namespace) -> Options:
     if kernel and (Path(kernel).exists() or not re.fullmatch(r"[A-Za-z]{3,}(:.*)?", kernel)):
         kernel = read_kernel(Path(kernel), args.flip_kernel)
     framing = Framing(scale, args.width, args.height, args.region, args.align)
-    return Options(framing, args.noise, kernel, args.strength, model, args.tile, args.passes, args.precision)
+    speed = args.tile, args.passes, args.precision
+    return Options(framing, args.noise, kernel, args.strength, model, *speed, args.kernel_size)
 
 
 def _attempt(

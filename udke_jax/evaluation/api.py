@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import os
+import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
@@ -21,6 +22,7 @@ from udke_jax.evaluation import report
 from udke_jax.evaluation.datasets import checks, stored
 from udke_jax.evaluation.datasets.names import by_stem, match_results, stem
 from udke_jax.evaluation.datasets.select import Selection
+from udke_jax.evaluation.saved_images import SavedImages
 from udke_jax.evaluation.score import Results, Scorer
 from udke_jax.imagefiles.sets import find_ranges, parse_range
 from udke_jax.inference.engine import check_options
@@ -71,6 +73,7 @@ def evaluate(
     ssim_window: str | None = None,
     output: Name | None = None,
     figures: int = 3,
+    save_images: bool = False,
     overwrite: bool = False,
     parts: str | Sequence[str] = (),
     log: Callable[[str], object] | None = None,
@@ -88,6 +91,7 @@ def evaluate(
         kernels: Kernel files or folders, or an array `(count, k, k)`. A seeded sample by default.
         value_range: `--range`: the value of white, or those of black and white, in pictures of more than 8 bits.
         output: A folder for `results.json`, the tables and the figures.
+        save_images: Also keep the model's pictures and kernels in that folder, named as the inputs.
         log: Called with a line about each set that is found. With it, a progress bar is shown too.
 
     Returns:
@@ -99,6 +103,8 @@ def evaluate(
     folder = None if output is None else paths.parse(output)
     if folder:
         report.check_folder(folder, overwrite)
+    if save_images and (folder is None or model is None):
+        raise ValueError("--save-images keeps a model's results in the output folder, so it needs --model and -o")
     check_options(strength, passes)
     if crop is not None and crop < 0:
         raise ValueError(f"--crop is {crop}, but must be at least 0")
@@ -115,7 +121,7 @@ def evaluate(
         tfds=_listed(tfds),
         tfds_dir=tfds_dir,
         protocol=protocol,
-        scale=scale if scale is not None else loaded.config.scale if loaded else 2,
+        scale=scale if scale is not None else loaded.config.scale if loaded else 1 if protocol == "levin" else 2,
         noise=[float(level) for level in _listed(noise)],
         kernels=kernels if hasattr(kernels, "shape") else _listed(kernels),
         flip_kernels=flip_kernels,
@@ -127,43 +133,44 @@ def evaluate(
         align=align,
     )
     drawn: dict[str, bytes] = {}
-
-    def draw(number: int, test_set: TestSet, case: Case, *pictures: Any) -> None:
-        for index, shown in enumerate(test_set.cases[: figures * bool(folder)], 1):
-            if shown is case:
-                drawn[f"set{number}_case{index}.png"] = report.case_figure(test_set.scale, case, *pictures)
-
-    with contextlib.ExitStack() as copies:
-        sets, rows = selection.test_sets(copies), []
+    with contextlib.ExitStack() as stack:
+        sets, rows = selection.test_sets(stack), []
         for test_set in sets:
             if log:
                 log(f"{test_set.name}: {test_set.origin}")
             if loaded:
                 loaded.at_scale(test_set.scale)
-        rivals = _other_methods([Path(name) for name in _listed(results)], sets, selection)
+        rivals = other_methods([Path(name) for name in _listed(results)], sets, selection)
         scorer = Scorer(loaded, tuple(baselines), rivals, per_stage, estimate_noise, strength, passes)
         conventions = {test_set.name: _conventions(test_set, crop, ssim_window) for test_set in sets}
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="udke-")))
+        saved = SavedImages(folder, scratch, sets if save_images else []) if folder else None
+
+        def keep(number: int, test_set: TestSet, case: Case, truth: Any, low: Any, outputs: Any) -> None:
+            for index, shown in enumerate(test_set.cases[: figures * bool(folder)], 1):
+                if shown is case:
+                    drawn[f"set{number}_case{index}.png"] = report.case_figure(
+                        test_set.scale, case, truth, low, outputs
+                    )
+            if saved and save_images:
+                saved.add(case, low, outputs["model"])
+
         for number, test_set in enumerate(sets, 1):
-            scores = scorer.score_set(test_set, partial(draw, number, test_set))
+            scores = scorer.score_set(test_set, partial(keep, number, test_set))
             for scored in tqdm(scores, total=len(test_set.cases), leave=False, mininterval=1, disable=not log):
                 rows += scored
                 if "error" in (row := scored[0]):
                     warnings.warn(f"{test_set.name}: {row['image']}: {row['error']}", ItemFailed, stacklevel=2)
 
-    summary = report.summarise(rows, ("set", "scale", "noise", *["kernel"] * (by_kernel or each_kernel)))
-    summary = [row | {key: conventions[row["set"]][key] for key in report.CONVENTIONS} for row in summary]
-    if log:
-        log(f"protocol: {', '.join(dict.fromkeys(test_set.protocol.name for test_set in sets))}; PSNR in dB")
-    if folder:
-        settings = {
-            "udke_jax": udke_jax.__version__,
-            "device": f"{jax.default_backend()}: {jax.devices()[0].device_kind}",
-            "model": dataclasses.asdict(loaded.config) if loaded else None,
-            "options": {"command": "evaluate", **options},
-            "protocols": {test_set.name: dataclasses.asdict(test_set.protocol) for test_set in sets},
-            "sets": conventions,
-        }
-        report.write(folder, settings, rows, summary, drawn)
+        summary = report.summarise(rows, ("set", "scale", "noise", *["kernel"] * (by_kernel or each_kernel)))
+        summary = [row | {key: conventions[row["set"]][key] for key in report.CONVENTIONS} for row in summary]
+        if log:
+            log(f"protocol: {', '.join(dict.fromkeys(test_set.protocol.name for test_set in sets))}; PSNR in dB")
+        if folder and saved:
+            settings = _settings(loaded, options, sets) | {"sets": conventions, "saved": saved.written}
+            saved.remove_earlier()
+            report.write(folder, settings, rows, summary, drawn)
+            saved.deliver()
     if all("error" in row for row in rows):
         raise ValueError(f"all {len(rows)} cases failed; the first, {rows[0]['image']}: {rows[0]['error']}")
     return summary
@@ -188,6 +195,16 @@ def write_test_set(selection: Selection, output: Path, overwrite: bool, log: Cal
     return failures
 
 
+def _settings(model: Model | None, options: dict[str, Any], sets: list[TestSet]) -> dict[str, Any]:
+    return {
+        "udke_jax": udke_jax.__version__,
+        "device": f"{jax.default_backend()}: {jax.devices()[0].device_kind}",
+        "model": dataclasses.asdict(model.config) if model else None,
+        "options": {"command": "evaluate", **options},
+        "protocols": {test_set.name: dataclasses.asdict(test_set.protocol) for test_set in sets},
+    }
+
+
 def _with_stages(model: Model, stages: int | None) -> Model:
     if stages is None:
         return model
@@ -195,7 +212,7 @@ def _with_stages(model: Model, stages: int | None) -> Model:
     return assemble(config, adapt(weights_of(model), model.config, config))
 
 
-def _other_methods(folders: list[Path], sets: list[TestSet], selection: Selection) -> dict[str, Results]:
+def other_methods(folders: list[Path], sets: list[TestSet], selection: Selection) -> dict[str, Results]:
     if folders and (len(selection.noise) > 1 or len(sets) > 1):
         raise ValueError("--results holds outputs for one set at one noise level, so give only one of each")
     # With --every, `a_b_SR` must still not pass for the result of `a`.

@@ -14,7 +14,7 @@ from PIL import Image
 
 from udke_jax.evaluation import protocols
 from udke_jax.imagefiles.picture import from_float, to_float
-from udke_jax.kernels.sample import default_size, sample_kernels
+from udke_jax.kernels.sample import default_size, sample_kernels, sample_wide_kernel
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Mapping
@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from udke_jax.kernels.ops import Kernel
 
     Picture = Float[np.ndarray, "h w c"]  # Grey or RGB.
+
+
+SHAKE, SHAKE_SIZE = {"shake": 1, "defocus": 0, "gaussian": 0, "resize": 0}, 31
 
 
 class Case(NamedTuple):
@@ -49,7 +52,7 @@ class TestSet:
 
     @property
     def border(self) -> int:
-        return self.protocol.crop * self.scale if self.crop is None else self.crop
+        return self.protocol.unscored(self.scale) if self.crop is None else self.crop
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +68,9 @@ class Recipe:
 
     def __post_init__(self) -> None:
         if (self.pool or self.each_kernel) and self.protocol.kernels != "pool":
-            raise ValueError(f"the {self.protocol.name} protocol makes its own kernels; a pool needs camera or paper")
+            raise ValueError(
+                f"the {self.protocol.name} protocol makes its own kernels; a pool needs camera, paper or levin"
+            )
         if self.each_kernel and not self.pool:
             raise ValueError("--each-kernel needs --kernels")
         if self.jpeg is not None and not 1 <= self.jpeg <= 100:
@@ -78,6 +83,12 @@ def sampled_pool(size: int, scale: int, seed: int, count: int = 100) -> dict[str
     return {f"sampled {i}": kernel for i, kernel in enumerate(kernels)}
 
 
+def wide_pool(size: int, seed: int, count: int = 100, families: Mapping[str, float] = SHAKE) -> dict[str, Kernel]:
+    draw = jax.jit(jax.vmap(partial(sample_wide_kernel, size=size, families=families)))
+    kernels = np.asarray(draw(jax.random.split(jax.random.key(seed), count)), np.float64)
+    return {f"sampled {i}": kernel for i, kernel in enumerate(kernels)}
+
+
 def degraded_set(name: str, photos: Iterable[Photo], recipe: Recipe, noises: Iterable[float]) -> TestSet:
     """Cases for each photo and noise level. Photos are taken in name order, however they arrive."""
     protocol, scale = recipe.protocol, recipe.scale
@@ -86,7 +97,8 @@ def degraded_set(name: str, photos: Iterable[Photo], recipe: Recipe, noises: Ite
         raise ValueError(f"noise levels must be from 0 to 255 grey levels, not {noises}")
     if protocol.kernels == "pool" and not recipe.pool:
         size = 11 if protocol.name == "paper" else default_size(scale)
-        recipe = dataclasses.replace(recipe, pool=sampled_pool(size, scale, recipe.seed))
+        pool = wide_pool(SHAKE_SIZE, recipe.seed) if protocol.best_shift else sampled_pool(size, scale, recipe.seed)
+        recipe = dataclasses.replace(recipe, pool=pool)
     cases = []
     for index, photo in enumerate(sorted(photos, key=lambda photo: photo.name)):
         # The camera benchmark goes by rank. Elsewhere an image's draw does not depend on the other images.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 from skimage.metrics import structural_similarity
 
 from udke_jax.kernels.ops import resized
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from udke_jax.kernels.ops import Kernel
 
 
+LEVIN_REACH = 5  # Pixels.
 CEILING = 100.0  # dB, for an exact match: JSON has no infinity, and a mean would not survive one.
 
 
@@ -30,6 +31,25 @@ def luma(rgb: Picture) -> Float[np.ndarray, "h w"]:
     return (np.broadcast_to(rgb, (*rgb.shape[:2], 3)) @ np.array([65.481, 128.553, 24.966], np.float32) + 16) / 255
 
 
+def full_luma(rgb: Picture) -> Float[np.ndarray, "h w"]:
+    """From 0 to 1, so that a grey picture is its own luma."""
+    return np.broadcast_to(rgb, (*rgb.shape[:2], 3)) @ np.array([0.299, 0.587, 0.114])
+
+
+def best_shifted(estimate: Picture, truth: Picture, crop: int) -> Picture:
+    """Moved bilinearly by up to 5 pixels, in quarters, to where its luma is nearest to the truth's within the crop."""
+    (height, width), reach = truth.shape[:2], LEVIN_REACH
+    wanted = full_luma(truth)[crop : height - crop, crop : width - crop]
+    padded = np.pad(full_luma(estimate), reach + 1, "edge")[crop + 1 :, crop + 1 :]
+    errors = {}
+    for part in np.ndindex(4, 4):
+        moved = ndimage.shift(padded, np.divide(part, -4), order=1, mode="nearest")
+        for top, left in np.ndindex(*(2 * reach + (quarters == 0) for quarters in part)):
+            difference = moved[top:, left:][: len(wanted), : wanted.shape[1]] - wanted
+            errors[reach - top - part[0] / 4, reach - left - part[1] / 4] = np.einsum("ij,ij", difference, difference)
+    return np.asarray(ndimage.shift(estimate, (*min(errors, key=errors.__getitem__), 0), order=1, mode="nearest"))
+
+
 def ssim(estimate: Float[np.ndarray, "h w *c"], truth: Float[np.ndarray, "h w *c"], window: str) -> float:
     gaussian = {"gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False} if window == "gaussian" else {}
     axis = -1 if truth.ndim == 3 else None
@@ -40,14 +60,16 @@ def image_scores(
     estimate: Picture, truth: Picture, protocol: Protocol, scale: int, with_ssim: bool = True, crop: int | None = None
 ) -> dict[str, float]:
     """`crop` pixels on each side are left out; by default, the protocol's."""
-    crop = protocol.crop * scale if crop is None else crop
+    crop = protocol.unscored(scale) if crop is None else crop
     height, width = truth.shape[:2]
     if min(height, width) - 2 * crop < (1 if not with_ssim else 11 if protocol.ssim_window == "gaussian" else 7):
         raise ValueError(f"{width}x{height}, less a border of {crop}, is too small to score")
+    if protocol.best_shift:
+        estimate = best_shifted(estimate.clip(0, 1), truth, crop)
     estimate, truth = (image[crop : height - crop, crop : width - crop] for image in (estimate, truth))
     estimate, truth = np.broadcast_arrays(estimate.clip(0, 1), truth)  # Either may be grey.
-    scores = {}
-    for space, pair in {"rgb": (estimate, truth), "y": (luma(estimate), luma(truth))}.items():
+    scores, grey = {}, full_luma if protocol.best_shift else luma
+    for space, pair in {"rgb": (estimate, truth), "y": (grey(estimate), grey(truth))}.items():
         scores[f"psnr_{space}"] = psnr(*pair)
         if with_ssim:
             scores[f"ssim_{space}"] = ssim(*pair, protocol.ssim_window)

@@ -26,6 +26,7 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "crop": (False, True),
     "ssim_window": ("uniform", "gaussian"),
     "kernel_psnr": ("float", "8-bit", "none"),
+    "best_shift": (False, True),
 }
 
 
@@ -39,6 +40,7 @@ class Protocol:
     crop: bool = False  # Leave `scale` pixels on each side out of the scores.
     ssim_window: str = "uniform"
     kernel_psnr: str = "float"
+    best_shift: bool = False  # Levin's score, for blind results that are known only up to a shift.
 
     def __post_init__(self) -> None:
         # A manifest can be edited, and an unknown word must not fall back to another way of scoring.
@@ -48,6 +50,10 @@ class Protocol:
 
     def offset(self, scale: int) -> float:
         return self.grid * (scale - 1) / 2
+
+    def unscored(self, scale: int) -> int:
+        """The pixels on each side that are left out of the scores."""
+        return LEVIN_BORDER if self.best_shift else self.crop * scale
 
     @property
     def grid_name(self) -> str:
@@ -65,11 +71,13 @@ PROTOCOLS = {
             "gaussian8", "gaussian8", "reflect", 1, shrink=True, crop=True, ssim_window="gaussian", kernel_psnr="none"
         ),
         Protocol("bicubic", "none", "reflect", 1, shrink=True, kernel_psnr="none"),
+        Protocol("levin", "pool", "trim", 0, best_shift=True),
     )
 }
 PAIRS = Protocol("pairs", "none", "reflect", 1)  # Ready-made pairs, which are only scored.
 GAUSSIAN8 = {2: (0.8, 1.6), 3: (1.35, 2.4), 4: (1.8, 3.2)}
 TRIM = 12
+LEVIN_BORDER = 15
 
 
 def gaussian(size: int, variances: tuple[float, float], angle: float = 0, centre: float = 0) -> Kernel:

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     Picture = Float[np.ndarray, "h w c"]
     Crops = Float[np.ndarray, "count rows columns c"]
 
-_SIDES = (12, 24, 48, 64, 96)
-_COUNTS = (2, 4, 6, 10, 16)
+_SIDES = (12, 24, 48, 64)
+_LARGE = 512  # A picture with more than this squared gets larger crops.
 _periodic_part = jax.jit(periodic_part)
 
 
@@ -42,7 +42,8 @@ def mirrored(y: Picture, border: int) -> Crops:
     if min(y.shape[:2]) > tiles.TILE:
         return most_detailed(y, 1, tiles.TILE)
     y = tiles.with_border(y, border)
-    return tiles.cut(y, *(tiles.spans(n, tiles.TILE)[0] for n in y.shape[:2]))[None]
+    first = [tiles.spans(n, tiles.TILE)[0] for n in y.shape[:2]]
+    return tiles.padded(tiles.cut(y, *first), [span.size for span in first])[None]
 
 
 BY_NAME = {"pooled": pooled, "periodic": periodic, "mirrored": mirrored}
@@ -51,8 +52,9 @@ BY_NAME = {"pooled": pooled, "periodic": periodic, "mirrored": mirrored}
 def pooled_shape(height: int, width: int) -> tuple[int, int]:
     """The number of pooled crops, and their side."""
     side = max((side for side in _SIDES if side <= min(height, width)), default=_SIDES[0])
-    needed = math.ceil(height / side) * math.ceil(width / side)
-    return next((count for count in _COUNTS if count >= needed), _COUNTS[-1]), side
+    if side < _SIDES[-1]:
+        return 4 if max(height, width) < 4 * side else 16, side
+    return 16, 96 if height * width > _LARGE**2 and min(height, width) >= 96 else side
 
 
 def most_detailed(y: Picture, count: int, side: int) -> Crops:

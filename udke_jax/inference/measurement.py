@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from udke_jax.inference import crops
+from udke_jax.inference import crops, pyramid, tiles
 from udke_jax.inference.estimators import overlays
 from udke_jax.inference.estimators.jpeg import estimate_compression
 from udke_jax.model.export_cache import CachedJit
 from udke_jax.model.unroll import Observation, unroll
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from jaxtyping import Array, Bool, Float
 
     from udke_jax.model.interface import Model
@@ -36,12 +38,17 @@ class Measurement(NamedTuple):
         overlay = None if self.overlay is None else self.overlay[part]
         return self._replace(y=self.y[part], original=self.original[part], overlay=overlay)
 
-    def observation(self, parts: Float[np.ndarray, "count rows columns c"], known: bool = False) -> Observation:
-        """These crops or tiles of the picture, on the device."""
-        conditions = [np.full(len(parts), value, np.float32) for value in (self.noise, self.compression, known)]
-        survey = None if self.survey is None else np.tile(self.survey, (len(parts), 1))
-        y, noise, compression, exact, survey = jax.device_put([_rgb(parts), *conditions, survey])
-        return Observation(y, noise, compression, exact, len(parts) > 1, survey)
+    def observation(self, parts: Float[np.ndarray, "count rows columns c"], known: float = 0) -> Observation:
+        """These crops or tiles of the picture."""
+        conditions: list[Any] = [np.full(len(parts), v, np.float32) for v in (self.noise, self.compression, known)]
+        survey: Any = None if self.survey is None else np.tile(self.survey, (len(parts), 1))
+        return Observation(_rgb(parts), conditions[0], conditions[1], conditions[2], survey=survey)
+
+    def on_canvases(self, parts: Sequence[Picture], sides: Sequence[int], known: float = 0) -> Observation:
+        """Each part in the corner of a canvas of this size. The rest of that mirrors it."""
+        extent: Any = np.array([part.shape[:2] for part in parts], np.int32)
+        seen = self.observation(np.stack([tiles.padded(part, sides) for part in parts]), known)
+        return dataclasses.replace(seen, extent=extent)
 
 
 def measure(model: Model, y: Picture, noise: float, compression: float = 0) -> Measurement:
@@ -56,9 +63,12 @@ def measure(model: Model, y: Picture, noise: float, compression: float = 0) -> M
 def estimate_kernels(model: Model, measured: Measurement, periodic: bool = False) -> Float[np.ndarray, "stages+1 k k"]:
     """K0, then each stage's kernel. A `periodic` picture was blurred with wrapping borders."""
     hints, y = model.hints, measured.y
+    if hints.deblurs:
+        return np.stack([pyramid.estimate(model, measured).kernel] * (model.config.stages + 1))
     whole = periodic and hints.border and hints.kernel_crops != "pooled"
     parts = y[None] if whole else crops.BY_NAME[hints.kernel_crops](y, hints.border)
-    return finite(np.asarray(_kernels(model, measured.observation(parts))))
+    seen = dataclasses.replace(measured.observation(parts), pooled=len(parts) > 1)
+    return finite(np.asarray(_kernels(model, seen)))
 
 
 def finite(array: np.ndarray) -> np.ndarray:

@@ -9,15 +9,17 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from jaxtyping import Shaped
 
 
 TILE = 256  # LR pixels.
-HALO = 16  # LR pixels at a tile's inner edge that are computed and thrown away. With fewer, tiles have more sizes.
+HALO = 16  # LR pixels at a tile's inner edge that are computed and thrown away.
 SMALLEST = 64
 STEP = 8  # Tiles start on multiples of this, so that the U-Nets' strides see the same grid in each.
 _SIDES = (48, 80, 128, 160, 256, 384, 512)
-_TIGHT_SIDES = (48, 80, 128, 160, 192, 224, 256, 384, 512)
+_SMALL_SIDE, _LARGE_PICTURE = 144, 2_000_000
 
 
 class Span(NamedTuple):
@@ -29,15 +31,40 @@ class Span(NamedTuple):
     last: int
 
 
+def largest_side(shape: tuple[int, ...], tile: int, halo: int) -> int:
+    """A model with a narrow halo loses little on small tiles, so one program serves all but the largest pictures."""
+    return min(tile, _SMALL_SIDE) if halo < HALO and math.prod(shape) <= _LARGE_PICTURE else tile
+
+
 def spans(length: int, tile: int, halo: int = HALO, border: int = 0) -> list[Span]:
-    """Equal tiles of at most `tile` pixels, over the picture and its border. The last may reach past the end."""
-    tile, length = tile - tile % STEP, length + 2 * border
-    count = max(1, math.ceil((length - 2 * halo) / (tile - 2 * halo)))
-    needed = (length + 2 * halo * (count - 1)) / count
-    sides = _TIGHT_SIDES if halo < HALO else _SIDES
-    size = min(tile, next((side for side in sides if side >= needed), math.ceil(needed / 128) * 128))
+    """Equal tiles over the picture and its border: of `tile` pixels, or under a full halo the least that will do.
+
+    The last may reach past the end.
+    """
+    tile = tile - tile % STEP
+    if halo < HALO:
+        return _spaced(length + 2 * border, tile, halo, border)
+    count = _count(length + 2 * border, tile, halo)
+    needed = (length + 2 * border + 2 * halo * (count - 1)) / count
+    size = min(tile, next((side for side in _SIDES if side >= needed), math.ceil(needed / 128) * 128))
+    return _spaced(length + 2 * border, size, halo, border)
+
+
+def with_margin(shape: tuple[int, ...], blur: int) -> tuple[tuple[int, int], list[list[Span]]]:
+    """The square canvas that wastes least, and tiles that leave an unobserved margin on it as wide as the blur."""
+    halo, least = math.ceil((blur // 2 + 12) / STEP) * STEP, math.ceil(blur / 80)
+    rooms = {side: (side - blur - 4) // STEP * STEP for side in (320 * least, 320 * max(least, 2))}
+    side = min(rooms, key=lambda side: math.prod(side * _count(n, rooms[side], halo) for n in shape))
+    return (side, side), [_spaced(n, rooms[side], halo) for n in shape]
+
+
+def _count(length: int, size: int, halo: int) -> int:
+    return max(1, math.ceil((length - 2 * halo) / (size - 2 * halo)))
+
+
+def _spaced(length: int, size: int, halo: int, border: int = 0) -> list[Span]:
     final = max(0, math.ceil((length - size) / STEP) * STEP)
-    starts = [min(i * (size - 2 * halo), final) for i in range(count)]
+    starts = [min(i * (size - 2 * halo), final) for i in range(_count(length, size, halo))]
     cuts = [border, *((a + size + b) // 2 for a, b in pairwise(starts)), length - border]
     return [Span(start, size, *cut) for start, cut in zip(starts, pairwise(cuts), strict=True)]
 
@@ -47,5 +74,8 @@ def with_border(y: Shaped[np.ndarray, "h w c"], border: int) -> Shaped[np.ndarra
 
 
 def cut(y: Shaped[np.ndarray, "h w c"], rows: Span, columns: Span) -> Shaped[np.ndarray, "rows columns c"]:
-    piece = y[rows.start : rows.start + rows.size, columns.start : columns.start + columns.size]
-    return np.pad(piece, ((0, rows.size - piece.shape[0]), (0, columns.size - piece.shape[1]), (0, 0)), "symmetric")
+    return y[rows.start : rows.start + rows.size, columns.start : columns.start + columns.size]
+
+
+def padded(y: Shaped[np.ndarray, "h w c"], sides: Sequence[int]) -> Shaped[np.ndarray, "rows columns c"]:
+    return np.pad(y, ((0, sides[0] - y.shape[0]), (0, sides[1] - y.shape[1]), (0, 0)), "symmetric")

@@ -56,11 +56,17 @@ def resized(kernel: Float[Any, "*batch k k"], size: int) -> Float[Any, "*batch s
     return kernel.__array_namespace__().pad(kernel, [(0, 0)] * (kernel.ndim - 2) + [(more, more)] * 2)
 
 
-def trimmed(kernel: Kernel, least: int = 1) -> Kernel:
+def trimmed(kernel: Kernel, least: int = 1, negligible: float = _NEGLIGIBLE) -> Kernel:
     """Without the frame of zeros, or of negligible taps, around it, but no narrower than `least` for that."""
     offsets, weights = np.abs(np.arange(len(kernel)) - len(kernel) // 2), np.abs(kernel)
-    lines = np.maximum(weights.sum(0), weights.sum(1)) > _NEGLIGIBLE * weights.sum()
+    lines = np.maximum(weights.sum(0), weights.sum(1)) > negligible * weights.sum()
     return resized(kernel, min(len(kernel), max(2 * offsets[lines].max(initial=0) + 1, least)))
+
+
+def roughly_centred(kernel: Kernel) -> Kernel:
+    """Moved by whole pixels until its centroid is nearest to the middle, and trimmed."""
+    whole = np.rint(centroid(kernel)).astype(int)
+    return trimmed(np.roll(resized(kernel, len(kernel) + 2 * np.abs(whole).max()), -whole, (0, 1)))
 
 
 def centre(kernel: Kernel) -> Kernel:

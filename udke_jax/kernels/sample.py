@@ -15,6 +15,7 @@ import numpy as np
 
 from udke_jax.degradation.checks import as_scale
 from udke_jax.degradation.xla import HIGHEST
+from udke_jax.kernels.ops import resized
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
@@ -94,6 +95,39 @@ def sample_kernel(
     choice = (draw.uniform() > shares[:-1] / shares[-1]).sum()
     choice = jnp.where(lens & (choice == len(shapes) - 1), 0, choice)
     return _centre(jnp.stack(list(shapes.values()))[choice], grid)
+
+
+def sample_wide_kernel(key: Array, size: int, families: Mapping[str, float]) -> Float[Array, "k k"]:
+    """A kernel at scale 1 that may fill its support: shake, a disc, a Gaussian, or for "resize" no blur at all."""
+    draw = Draws(key, 96)
+    grid = jnp.asarray(np.indices((size, size)) - size // 2, jnp.float32)
+    reach = size // 2 - 1
+    radius = 1.2 * (0.7 * reach / 1.2) ** draw.uniform()
+    shapes = {
+        "shake": _trajectory(draw, size, 1 + (reach - 1) * draw.uniform() ** 1.2),
+        "defocus": _defocus(draw, 1.75 * grid / radius, 1.75 / radius),
+        "gaussian": _gaussian(draw, 2.4 * grid / radius),
+        "resize": jnp.exp(-8 * (grid**2).sum(0)),
+    }
+    shares = np.cumsum([families[name] for name in shapes])
+    return _centre(jnp.stack(list(shapes.values()))[(draw.uniform() > shares[:-1] / shares[-1]).sum()], grid)
+
+
+def _trajectory(draw: Draws, size: int, reach: Float[Array, ""]) -> Float[Array, "k k"]:
+    """The trail of a shaking hand, out to `reach` pixels from its centroid: a drift and a tremor."""
+    time, cycles = np.linspace(0, 1, 4 * size, dtype=np.float32), np.arange(1, 13, dtype=np.float32)
+    amounts = draw.normal((2, 12)) * cycles ** -draw.uniform(1.3, 2.8)
+    path = (amounts[..., None] * jnp.cos(np.pi * cycles[:, None] * time + draw.uniform(0, 7, (2, 12, 1)))).sum(1)
+    path += draw.normal((2, 1)) * 4 * draw.uniform() ** 3 * time
+    path -= path.mean(1, keepdims=True)
+    path *= reach / jnp.abs(path).max()
+    down, across = jnp.exp(-0.5 * ((np.arange(size) - size // 2 - path[..., None]) / draw.uniform(0.35, 0.9)) ** 2)
+    return jnp.matmul(down.T, across, precision=HIGHEST)
+
+
+def cut_to(kernel: Float[Array, "n n"], size: int) -> Float[Array, "k k"]:
+    """On another support, centred and of sum 1 again, as the paper's protocol fits a pool."""
+    return _centre(resized(kernel, size), jnp.asarray(np.indices((size, size)) - size // 2, jnp.float32))
 
 
 def lens(draw: Draws, size: int, width: Float[Array, ""]) -> Float[Array, "k k"]:

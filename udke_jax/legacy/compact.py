@@ -72,6 +72,8 @@ class _SharedNetX(Compact):
 class Photo(_SharedNetX):
     """With its additions at their first values it computes nearly what `Plain` does, so it can start from that."""
 
+    HINTS = Compact.HINTS._replace(halo=12)  # A U-Net sees further.
+
     def __init__(self, config: ModelConfig, rngs: nnx.Rngs) -> None:
         super().__init__(config, rngs)
         width, rings, found = config.kernel_width, len(radial_basis.RINGS), features.SPECTRA
@@ -97,7 +99,7 @@ class Photo(_SharedNetX):
 class Plain(_SharedNetX):
     """On the corner grid, with non-negative kernels and no summary of the picture."""
 
-    HINTS = Hints("compact", "pooled", centres_kernel=True, border=0, passes=4)
+    HINTS = Hints("compact", "pooled", centres_kernel=True, border=0)
     centre_grid = False
     bounded = False
 

@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-BUILT_IN = ("paper", "release", "compact")
+BUILT_IN = ("paper", "release", "compact")  # Reserved. Parts of a user's own may take a later variant's name.
 PARAMETRISATIONS = {"paper": ("plain", "scaled"), "compact": ("plain", "photo", "staged")}
 
 

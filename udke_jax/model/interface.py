@@ -36,6 +36,8 @@ class Hints(NamedTuple):
     passes: int = 1  # The most flips that are averaged unasked, on a small picture.
     sees_grain: bool = False  # It finds a camera's grain itself, and must be told only the white noise.
     spares_overlays: bool = False  # Stamps and frames on a soft picture are restored apart from it.
+    deblurs: bool = False  # Its kernel is found over a pyramid, and its tiles leave a margin as wide as that.
+    trust: float = 0  # `seen.known` when it restores a picture under its own estimate.
 
 
 class Model(nnx.Module, flags.Flags):

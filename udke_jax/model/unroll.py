@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, ArrayLike, Float
+    from jaxtyping import Array, ArrayLike, Float, Int
 
     from udke_jax.model.interface import Model
 
@@ -29,6 +29,7 @@ class Observation:
     known: Weight  # 1 where the kernel that the stages are given is the true one, and 0 for an estimate.
     pooled: bool = dataclasses.field(default=False, metadata={"static": True})  # The batch is crops of one picture.
     survey: Float[Array, "batch n"] | None = None  # `Model.survey` of the whole picture, of which y may be a part.
+    extent: Int[Array, "batch 2"] | None = None  # The rows and columns of y that are picture and not padding.
 
 
 class Hypers(NamedTuple):
@@ -55,9 +56,13 @@ def image_step(parts: Any, seen: Observation, x: Running, k: Any, hypers: Hypers
 
 
 def unroll(
-    parts: Model, seen: Observation, given: Float[Array, "stages batch k k"] | None = None, remat: bool = False
+    parts: Model,
+    seen: Observation,
+    given: Float[Array, "stages batch k k"] | None = None,
+    remat: bool = False,
+    start: Kernel | None = None,
 ) -> Trace:
-    """Run every stage. `given` replaces the kernel step by a known kernel for each stage."""
+    """Run every stage. `given` replaces the kernel step by a known kernel for each stage, and `start` replaces K0."""
     seen = surveyed(parts, seen)
 
     def stage(state: tuple[Running, Kernel], inputs: tuple[Hypers, Kernel | None]) -> tuple[Any, Any]:
@@ -72,7 +77,8 @@ def unroll(
             k = kernel_step(parts, seen, x, k, hypers)
         return (x, k), (parts.visible(seen, x), k)
 
-    x0, k0 = parts.first_image(seen), parts.first_kernel(seen) if given is None else given[0]
+    start = start if given is None else given[0]
+    x0, k0 = parts.first_image(seen), parts.first_kernel(seen) if start is None else start
     # A scan compiles one stage, however many there are.
     inline = parts.config.stages <= parts.inline_stages
     body = jax.checkpoint(stage) if remat else stage

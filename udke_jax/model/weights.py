@@ -11,8 +11,10 @@ from flax import nnx
 
 from udke_jax.legacy import compact as legacy
 from udke_jax.model.compact.model import Compact
+from udke_jax.model.deblur.model import Deblur
 from udke_jax.model.interface import OWN_VARIANTS, Model
-from udke_jax.model.paper.model import Paper, PaperModel
+from udke_jax.model.layers.basic import NoDraws
+from udke_jax.model.paper.model import Paper, PaperModel, WithoutSolveK
 from udke_jax.model.paper.release import Release
 
 if TYPE_CHECKING:
@@ -27,7 +29,8 @@ Weights = dict[str, Any]  # From paths such as "net_x/head/kernel" to arrays.
 def parts_of(config: ModelConfig) -> type[Model]:
     paper = PaperModel if config.parametrisation == "scaled" else Paper
     compact = {"plain": legacy.Plain, "photo": legacy.Photo}.get(config.parametrisation, Compact)
-    variants: dict[str, type[Model]] = {"paper": paper, "release": Release, "compact": compact, **OWN_VARIANTS}
+    variants: dict[str, type[Model]] = {"paper": paper, "release": Release, "compact": compact, "deblur": Deblur}
+    variants |= {"without_solve_k": WithoutSolveK, **OWN_VARIANTS}
     if config.variant not in variants:
         raise ValueError(
             f"the variant {config.variant!r} is not one of {', '.join(variants)}. If it is defined in a file of your "
@@ -47,7 +50,8 @@ def weights_of(model: Model) -> Weights:
 
 @cache
 def _skeleton(parts: type[Model], config: ModelConfig) -> tuple[Any, dict[str, tuple[int, ...]]]:
-    model = nnx.eval_shape(lambda: parts(config, nnx.Rngs(0)))
+    ours = parts.__module__.startswith("udke_jax.")
+    model = nnx.eval_shape(lambda: parts(config, NoDraws() if ours else nnx.Rngs(0)))  # type: ignore[arg-type]
     for path, variable in nnx.to_flat_state(nnx.state(model)):
         if not isinstance(variable, nnx.Param):
             raise ValueError(

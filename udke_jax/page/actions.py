@@ -112,7 +112,7 @@ def _activity(visit: Visit, job: Job, whole: bool, begun: tuple[float, float] | 
         return "Estimating the noise and the blur…"
     if job.done > 0.999:
         return "Writing the result…"
-    message = f"Enlarging {'the region' if visit.photo.large and not whole else 'the picture'}: {job.done:.0%}"
+    message = f"Restoring {'the region' if visit.photo.large and not whole else 'the picture'}: {job.done:.0%}"
     if job.done > begun[1]:
         left = (time.monotonic() - begun[0]) * (1 - job.done) / (job.done - begun[1])
         message += f", about {left / 60:.0f} min left" if left > 90 else f", about {max(left, 1):.0f} s left"

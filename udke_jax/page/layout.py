@@ -10,6 +10,7 @@ import gradio as gr
 from udke_jax.choices import KERNELS, LARGEST_SCALE
 from udke_jax.page import markup
 from udke_jax.page.actions import Actions, PageState
+from udke_jax.page.settings import TASKS
 from udke_jax.photo.options import Options
 
 Updates = Iterator[dict[Any, Any]]
@@ -25,6 +26,7 @@ def build(actions: Actions, megabytes: float) -> gr.Blocks:
         with gr.Column(elem_id="grid"):
             drop = _html("", "drop", "drop.js", html_template=markup.drop(megabytes), limit=megabytes * 1e6)
             with gr.Column(elem_id="settings", min_width=0):
+                task = gr.Radio(list(TASKS), value=TASKS[0], label="Task", info="Deblur removes camera shake")
                 scale = gr.Slider(1, LARGEST_SCALE, scales.get(first, 2), step=0.5, label="Scale", buttons=[])
                 strength = gr.Slider(
                     0, 1, Options.strength, step=0.05, label="Strength", info="Less if too harsh", buttons=[]
@@ -38,7 +40,7 @@ def build(actions: Actions, megabytes: float) -> gr.Blocks:
                 with gr.Row(elem_id="bar"):
                     status = _html(markup.status(PageState()), "status", "settings.js")
                     cancel = gr.Button("Cancel", visible=False, size="md", elem_id="cancel")
-                    whole = gr.Button("Enlarge the whole picture", visible=False, size="md", elem_id="whole")
+                    whole = gr.Button("Restore the whole picture", visible=False, size="md", elem_id="whole")
                     download = _html("", "download")
                 warnings = _html("", "warnings")
                 slider = gr.ImageSlider(interactive=False, show_label=False, buttons=["fullscreen"], elem_id="slider")
@@ -46,7 +48,7 @@ def build(actions: Actions, megabytes: float) -> gr.Blocks:
             with gr.Column(elem_id="side", min_width=0):
                 picker = _html("", "picker", "picker.js")
                 facts = _html("", "facts")
-        controls = [model, scale, strength, noise, kernel]
+        controls = [model, scale, strength, noise, kernel, task]
 
         def parts(state: PageState, key: str) -> dict[Any, dict[str, Any]]:
             running, outcome = state.progress is not None, state.outcome
@@ -59,7 +61,7 @@ def build(actions: Actions, megabytes: float) -> gr.Blocks:
                 cancel: {"visible": running},
                 whole: {
                     "visible": bool(state.photo) and not (complete or running),
-                    "value": "Show the whole picture" if state.download else "Enlarge the whole picture",
+                    "value": "Show the whole picture" if state.download else "Restore the whole picture",
                     "variant": "secondary" if state.download else "primary",
                 },
                 **{control: {"interactive": not state.locked} for control in controls},
@@ -106,6 +108,7 @@ def build(actions: Actions, megabytes: float) -> gr.Blocks:
         model.change(lambda name, now: scales.get(name, now), [model, scale], scale, **quiet).then(
             changed, controls, outputs, **quiet
         )
+        task.change(lambda name: gr.update(visible=name == TASKS[0]), task, scale, **quiet)
         picker.select(picked, controls, outputs, **quiet)
         whole.click(enlarge_whole, controls, outputs, **quiet)
         drop.clear(refused, None, outputs, **quiet)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from udke_jax.page.photo import Rendering
 
 
-HEADING = "<h1>UDKE</h1><p>Estimates a photo's blur, and enlarges the photo without it.</p>"
+HEADING = "<h1>UDKE</h1><p>Estimates a photo's blur, and enlarges or sharpens the photo without it.</p>"
 HINT = "<small>Drag the handle to compare. Scroll or pinch to zoom, then drag to move.</small>"
 
 

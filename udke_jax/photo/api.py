@@ -1,4 +1,4 @@
-"""`upscale` and `estimate_kernel`, for pictures that are arrays."""
+"""`upscale`, `deblur` and `estimate_kernel`, for pictures that are arrays."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from udke_jax.choices import DEBLUR_MODEL
 from udke_jax.inference import tiles
 from udke_jax.photo import pipeline
 from udke_jax.photo.options import Framing, Options
@@ -39,6 +40,7 @@ def upscale(
     tile: int = tiles.TILE,
     passes: int | None = None,
     precision: str = "auto",
+    kernel_size: int | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Result:
     """Enlarge one picture, removing its blur and noise.
@@ -61,23 +63,61 @@ def upscale(
             kernel and noise.
         tile: The largest side, in input pixels, to process at once.
         passes: Average over 1, 2, 4 or 8 flips of the picture, for a slightly better result in that many times as
-            long. By default a shipped model takes 4 up to 256x160 pixels, 2 at 256x256, and 1 on large pictures.
+            long. The default is 1.
         precision: "auto" runs the shipped models' Net_X in 8-bit integers for an 8-bit picture on a CPU, which is
             much faster and hardly worse. "float32" never does.
+        kernel_size: For camera shake and other blur that is too wide for the model: the odd width, in output pixels,
+            of a kernel that `deblur` estimates and removes first.
         progress: Called after each tile with the share of the picture that it was.
     """
-    options = Options(
-        Framing(scale, width, height, region, align), noise, kernel, strength, model, tile, passes, precision
-    )
+    framing = Framing(scale, width, height, region, align)
+    options = Options(framing, noise, kernel, strength, model, tile, passes, precision, kernel_size)
+    return _restore_array(image, options, progress)
+
+
+def deblur(
+    image: ArrayLike,
+    kernel: ArrayLike | str | None = None,
+    kernel_size: int | None = None,
+    noise: float | None = None,
+    *,
+    strength: float = 1.0,
+    model: Model | str | os.PathLike[str] | None = None,
+    region: Sequence[int] | None = None,
+    passes: int | None = None,
+    progress: Callable[[float], object] | None = None,
+) -> Result:
+    """Remove camera shake or defocus from one picture, and keep its size.
+
+    One kernel serves the whole picture. An estimate that fails its check is replaced, with a warning.
+
+    Args:
+        image: As for `upscale`.
+        kernel: The blur as `degrade` takes it, "gaussian:SIGMA" or "disk:RADIUS"; estimated if left out. It is
+            centred on its centroid, so the picture does not move.
+        kernel_size: The odd width of the kernel to estimate. By default it is found from the picture, up to 63.
+        noise: The noise's standard deviation in 8-bit grey levels; estimated if left out.
+        strength: The share of the blur to remove, from 0 to 1.
+        model: A loaded model, or what `load_model` takes. The shipped "deblur" by default.
+        region: `(x, y, width, height)`. Only this part is restored, with the whole picture's kernel and noise.
+        passes: Average over 1, 2, 4 or 8 flips of the picture, for a slightly better result in more time.
+        progress: Called after each tile with the share of the picture that it was.
+    """
+    framing, model = Framing(1, region=region), DEBLUR_MODEL if model is None else model
+    options = Options(framing, noise, kernel, strength, model, passes=passes, kernel_size=kernel_size)
+    return _restore_array(image, options, progress)
+
+
+def _restore_array(image: ArrayLike, options: Options, progress: Callable[[float], object] | None) -> Result:
     array = check_layout(image)
     plan = options.plan(array.shape)
-    samples = of_array(array)
+    samples, plan = pipeline.deblur_first(of_array(array), plan, progress)
     bands = pipeline.normalise(samples, plan)
     found = pipeline.estimate(bands, samples, plan)
     restored = pipeline.restore(bands, found, samples, plan, progress)
     enlarged = pipeline.resample_bands(restored, bands, samples, plan)
     for note in found.notes:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
     return Result(to_array(enlarged, image, plan.grid), found.blur.reported, found.noise)
 
 

@@ -12,7 +12,7 @@ from udke_jax.imagefiles.metadata.transfer import transfer
 from udke_jax.imagefiles.picture import Picture
 from udke_jax.inference import crops
 from udke_jax.photo import pipeline
-from udke_jax.photo.samples import of_picture, to_pixels
+from udke_jax.photo.samples import of_picture, stored_type, to_pixels
 from udke_jax.reporting import figures
 from udke_jax.resampling.grid import Axis, Grid, resample, within
 from udke_jax.storage.paths import npy_bytes
@@ -63,12 +63,14 @@ def upscale_file(
     plan, samples = options.plan(picture.pixels.shape), of_picture(picture)
     images.check_fits(kind, *plan.grid.shape)
 
+    samples, plan = pipeline.deblur_first(samples, plan, progress)
     bands = pipeline.normalise(samples, plan)
     found = pipeline.estimate(bands, samples, plan)
-    restored = pipeline.restore(bands, found, samples, plan, progress)
+    restored = pipeline.restore(bands, found, samples, plan, progress, stored_type(picture))
     image = pipeline.resample_bands(restored, bands, samples, plan)
 
     kernel, noise, notes, missing = found.blur.reported, found.noise, picture.notes + found.notes, samples.missing
+    checked = {"fallback": found.fallback} if plan.model.hints.deblurs or plan.removed else {}
     del samples, bands, found, restored  # Memory peaks next, while the result exists in two types.
     image = to_pixels(image, picture, missing, plan.grid)
     enlarged = Picture(image, picture.layout, transfer(picture.metadata, plan.grid, metadata, notes))
@@ -87,6 +89,7 @@ def upscale_file(
         "noise": noise,
         "noise_estimated": options.noise is None,
         "kernel": kernel.tolist(),
+        **checked,
         "notes": list(dict.fromkeys(notes + lost)),
     }
     return Enlarged(content, {name: makers[name]() for name in extras}, facts)
@@ -120,5 +123,6 @@ def _comparison(before: Picture, after: Picture, grid: Grid, kernel: Float[np.nd
     shown, _ = fitting.stretched(dataclasses.replace(before, pixels=both))
     first, second = np.split(shown[0], [low[..., 0].size])
     plain = resample(first.reshape(*low.shape[:2], -1), within(Grid(*part), top, left))
-    row = [("before (bicubic)", plain), ("after", second.reshape(*restored.shape[:2], -1)), ("kernel", kernel)]
+    label = "before" if grid.rows.step == 1 else "before (bicubic)"
+    row = [(label, plain), ("after", second.reshape(*restored.shape[:2], -1)), ("kernel", kernel)]
     return figures.panels([row], name, inches=4.5)

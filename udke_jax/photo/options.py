@@ -1,4 +1,4 @@
-"""The options of `upscale`, their checks, and what follows from them for one picture."""
+"""The options of `upscale` and `deblur`, their checks, and what follows from them for one picture."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import dataclasses
 import os
 from functools import cache
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     ModelSource = Model | str | os.PathLike[str] | None
+WIDEST_KERNEL = 127  # That is estimated, in input pixels.
 MARGIN = 32  # Input pixels around a region that are restored with it, so that it comes out as in the whole picture.
 
 
@@ -85,11 +86,11 @@ class Framing:
 
         return Grid(axis(y, h), axis(x, w))
 
-    def context(self, height: int, width: int) -> tuple[slice, slice]:
+    def context(self, height: int, width: int, margin: int = MARGIN) -> tuple[slice, slice]:
         """The rows and columns that the model has to see."""
         x, y, w, h = self.box(height, width)
         rows, columns = (
-            slice(max(start - MARGIN, 0) // tiles.STEP * tiles.STEP, min(start + length + MARGIN, end))
+            slice(max(start - margin, 0) // tiles.STEP * tiles.STEP, min(start + length + margin, end))
             for start, length, end in ((y, h, height), (x, w, width))
         )
         return rows, columns
@@ -107,6 +108,7 @@ class Options:
     tile: int = tiles.TILE
     passes: int | None = None
     precision: str = "auto"
+    kernel_size: int | None = None
     notes: list[str] = dataclasses.field(default_factory=list, init=False)  # Warnings for every picture.
 
     def __post_init__(self) -> None:
@@ -116,6 +118,11 @@ class Options:
             raise ValueError(f"noise is {self.noise}, but must be a standard deviation from 0 to 255 grey levels")
         if self.precision not in choices.PRECISIONS:
             raise ValueError(f"precision is {self.precision!r}, but must be 'auto' or 'float32'")
+        if (size := self.kernel_size) is not None:
+            if not (_is(size, Integral) and size >= 3 and size % 2):
+                raise ValueError(f"the kernel size is {size!r}, but must be an odd whole number of pixels from 3 up")
+            if self.kernel is not None:
+                raise ValueError("a kernel size is for an estimate, so give a kernel or a size, and not both")
         if isinstance(self.kernel, str):
             self.kernel = named.parse(self.kernel)
             if isinstance(self.kernel, str) and framing.align != "center":
@@ -128,13 +135,21 @@ class Options:
             # A model made for another of the usual factors was most likely picked by mistake.
             if not (framing.width or framing.height) and (scale := framing.scale or 2) in _shipped_scales():
                 self.model = self.model.at_scale(int(scale))
+            if self.model.hints.deblurs and isinstance(self.kernel, str):
+                raise ValueError(f"the kernel {self.kernel} is a resizer's, and deblurring keeps the size; use upscale")
 
     def plan(self, shape: tuple[int, ...], restored: bool = True) -> Plan:
         """For an upright picture of this shape. It is refused if it does not suit the options or the memory."""
         framing, size = self.framing, shape[:2]
         factor = framing.factor(*size)
-        geometry = framing.box(*size), framing.context(*size), framing.grid(*size)
-        plan = Plan(self, self._model_for(factor), shape, factor, *geometry)
+        model = self._model_for(factor)
+        context = framing.context(size[0], size[1], MARGIN * (1 + model.hints.deblurs))
+        plan = Plan(self, model, shape, factor, framing.box(*size), context, framing.grid(*size))
+        if (plan.kernel_size or 0) > (widest := min(WIDEST_KERNEL, max(min(size) // 2, 3))):
+            raise ValueError(
+                f"a kernel size of {self.kernel_size} is too wide: on {size[1]}x{size[0]} pixels it can be at most "
+                f"{int(((widest - 1) | 1) * factor - 1) | 1}"
+            )
         plan.check_memory(sample_bytes=8 * restored)  # As floats, as integers and encoded.
         return plan
 
@@ -159,6 +174,12 @@ class Plan(NamedTuple):
     box: tuple[int, int, int, int]
     context: tuple[slice, slice]
     grid: Grid
+    removed: Any = None  # The `pipeline.Estimate` of a wide blur that the picture has been freed of already.
+
+    @property
+    def kernel_size(self) -> int | None:
+        """In input pixels."""
+        return self.options.kernel_size and max(int(self.options.kernel_size / self.factor) | 1, 3)
 
     @property
     def centred(self) -> bool:

@@ -1,21 +1,24 @@
 """The steps between reading a picture and writing its enlargement: normalise, estimate, restore and resample.
 
 `files.upscale_file` and `api.upscale` call them in that order. The colour is one band, and any further channel but
-alpha is a band of its own, which is restored with the colour's kernel.
+alpha is a band of its own, which is restored with the colour's kernel. Deblurring is the same steps
+with a model of scale 1.
 """
 
 from __future__ import annotations
 
 import dataclasses
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from udke_jax.inference import engine
+from udke_jax.choices import DEBLUR_MODEL
+from udke_jax.inference import engine, pyramid
 from udke_jax.inference.measurement import Measurement, estimate_kernels, measure
 from udke_jax.kernels import named, ops
 from udke_jax.photo import exposure, flux
+from udke_jax.photo.options import Framing
 from udke_jax.photo.samples import fill_unknown
 from udke_jax.resampling.grid import by_area, resample, within
 from udke_jax.resampling.interpolation import lanczos
@@ -25,7 +28,9 @@ if TYPE_CHECKING:
     from collections.abc import Callable
 
     from jaxtyping import Float
+    from numpy.typing import DTypeLike
 
+    from udke_jax.model.interface import Model
     from udke_jax.photo.exposure import Exposure
     from udke_jax.photo.options import Plan
     from udke_jax.photo.samples import Samples
@@ -53,6 +58,21 @@ class Estimate(NamedTuple):
     blur: Blur
     noise: float  # The colour's, in 8-bit grey levels.
     notes: list[str]
+    fallback: str | None = None  # As `pyramid.Found` has it.
+
+
+def deblur_first(samples: Samples, plan: Plan, progress: Progress) -> tuple[Samples, Plan]:
+    """Given a kernel size, an enlargement starts from the deblurred picture. Otherwise nothing changes."""
+    options = plan.options
+    if plan.kernel_size is None or plan.model.hints.deblurs:
+        return samples, plan
+    changes: dict[str, Any] = {"framing": Framing(1), "model": DEBLUR_MODEL, "kernel_size": plan.kernel_size}
+    first = dataclasses.replace(options, **changes).plan(plan.shape)
+    bands = normalise(samples, first)
+    found = estimate(bands, samples, first)
+    restored = restore(bands, found, samples, first, progress and (lambda share: progress(share / 2)))
+    sharp = samples._replace(values=resample_bands(restored, bands, samples, first), compression=0)
+    return sharp, plan._replace(options=dataclasses.replace(options, noise=None), removed=found)
 
 
 @serial_blas
@@ -81,32 +101,47 @@ def estimate(bands: list[Exposure], samples: Samples, plan: Plan, to_restore: bo
         return measure(model, bracket.show(band.values), level, samples.compression)
 
     measurements = [[measured(band, bracket) for bracket in band.brackets] for band in bands]
+    best, notes, fallback = measurements[0][colour.clearest], list(options.notes), None
     if options.kernel is not None:
         blur = _given_blur(plan)
+    elif model.hints.deblurs:
+        kernel, fallback = pyramid.estimate(model, best, plan.kernel_size)
+        blur, notes = _unshifted(kernel, model), notes + ([pyramid.WARNINGS[fallback]] if fallback else [])
     else:
         with ThreadPoolExecutor(1) as helper:
-            best = measurements[0][colour.clearest]
             compiling = helper.submit(_restorer(colour, best, plan).prepare if to_restore else lambda: None)
             blur = _estimated_blur(estimate_kernels(model, best), plan)
             compiling.result()
     levels = [255 * band.total_noise / samples.white if options.noise is None else options.noise for band in bands]
-    notes = list(options.notes)
     if (level := max(levels)) > (trained := model.config.max_noise):
         notes.append(f"the noise level {level:.1f} is beyond the {trained:g} that the model was trained on")
-    return Estimate(measurements, blur, float(levels[0]), notes)
+    found = Estimate(measurements, blur, float(levels[0]), notes, fallback)
+    return _with_removed(found, plan) if plan.removed else found
 
 
 @serial_blas
-def restore(bands: list[Exposure], found: Estimate, samples: Samples, plan: Plan, progress: Progress) -> list[Image]:
-    """Each band's context at the model's scale, tile by tile, in the picture's units."""
-    blur, options = found.blur, plan.options
+def restore(
+    bands: list[Exposure],
+    found: Estimate,
+    samples: Samples,
+    plan: Plan,
+    progress: Progress,
+    stored: DTypeLike = np.float32,
+) -> list[Image]:
+    """Each band's context at the model's scale, tile by tile, in the picture's units.
+
+    A photograph that needs nothing more comes in the type in which it will be `stored`, which saves memory.
+    """
+    final = plan.factor == plan.model.config.scale and len(bands) == 1 and samples.layout.alpha is None
+    dtype = stored if final and not bands[0].stretched else np.float32
+    blur, options, parts = found.blur, plan.options, len(bands) * (2 if plan.removed else 1)
 
     def restore_band(band: Exposure, measurements: list[Measurement]) -> Image:
         def run(bracket: int) -> Image:
-            report = (lambda share: progress(share / len(bands))) if progress and not bracket else None
+            report = (lambda share: progress(share / parts)) if progress and not bracket else None
             offset, known = tuple(blur.offset + plan.shift), options.kernel is not None
             restorer = _restorer(band, measurements[bracket], plan)
-            return restorer.restore(blur.stages, offset, options.strength, known=known, progress=report)[0]
+            return restorer.restore(blur.stages, offset, options.strength, known=known, progress=report, dtype=dtype)[0]
 
         if not band.stretched:
             return run(0)
@@ -132,7 +167,8 @@ def resample_bands(restored: list[Image], bands: list[Exposure], samples: Sample
                 out = flux.without_negatives(out, plan.factor)
         if band.defects is not None:
             out += by_area(band.defects[plan.context], in_context)
-        channels[place.start] = out.clip(*(samples.limits if band.stretched else (0, 1)), out=out)
+        limits = samples.limits if band.stretched else (0, 1)
+        channels[place.start] = out.clip(*limits, out=out) if out.dtype.kind == "f" else out
     if (index := samples.layout.alpha) is not None:
         alpha = np.nan_to_num(samples.values[plan.context][..., index, None])
         channels[index] = resample(alpha, in_context).clip(0, max(alpha.max(), 1))
@@ -151,6 +187,8 @@ def _restorer(band: Exposure, measured: Measurement, plan: Plan) -> engine.Resto
 def _given_blur(plan: Plan) -> Blur:
     model, given = plan.model, plan.options.kernel
     scale, factor = model.config.scale, plan.factor
+    if model.hints.deblurs and plan.centred:
+        return _unshifted(np.asarray(given), model)
     if isinstance(given, str):
         kernel = named.of_resizer(given, scale)
         reported = ops.rescaled(kernel, factor / scale)
@@ -160,6 +198,26 @@ def _given_blur(plan: Plan) -> Blur:
     middle = ops.centre(kernel)
     kernel, offset = (middle, np.zeros(2)) if plan.centred else (kernel, ops.centroid(kernel))
     return Blur(reported.astype(np.float32), kernel, engine.at_every_stage(model, middle), offset)
+
+
+def _unshifted(kernel: Float[np.ndarray, "k k"], model: Model) -> Blur:
+    """Interpolation would thicken a thin trail, so the kernel moves by whole pixels, and the result by the rest."""
+    rolled = ops.roughly_centred(kernel)
+    stages, reported = engine.at_every_stage(model, rolled), ops.centre(kernel)
+    reported = ops.resized(reported, max(len(kernel), len(ops.trimmed(reported, negligible=1e-4))))
+    return Blur((reported / reported.sum()).astype(np.float32), stages[0], stages, -ops.centroid(rolled))
+
+
+def _with_removed(found: Estimate, plan: Plan) -> Estimate:
+    """What is reported is the input's: its noise, and both blurs as one."""
+    from scipy import signal  # Slow to import, and seldom needed.
+
+    first: Estimate = plan.removed
+    both = signal.convolve(ops.rescaled(first.blur.reported, plan.factor), found.blur.reported, method="direct")
+    reported = ops.normalise(ops.resized(both, plan.options.kernel_size or len(both))).astype(np.float32)
+    return first._replace(
+        measurements=found.measurements, blur=found.blur._replace(reported=reported), notes=first.notes + found.notes
+    )
 
 
 def _estimated_blur(estimates: Float[np.ndarray, "stages+1 k k"], plan: Plan) -> Blur:

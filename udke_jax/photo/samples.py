@@ -83,12 +83,19 @@ def of_picture(picture: Picture) -> Samples:
     return Samples(values, layout, missing, (0 if black == 0 else float(info.min), ceiling), white - black)
 
 
+def stored_type(picture: Picture) -> np.dtype:
+    """The pixels' own, if it is an integer that stands for 0 to 1."""
+    return picture.pixels.dtype if is_fraction(picture.pixels) else np.dtype(np.float32)
+
+
 def to_pixels(
     image: Float[np.ndarray, "height width c"], like: Picture, missing: Bool[np.ndarray, "h w c"] | None, grid: Grid
 ) -> Shaped[np.ndarray, "height width c"]:
     """In the type of the picture's pixels, with its nodata where that was."""
     pixels = like.pixels
-    stored = from_float(image, pixels.dtype) if is_fraction(pixels) or pixels.dtype.kind == "f" else np.rint(image)
+    stored = image
+    if image.dtype.kind == "f":
+        stored = from_float(image, pixels.dtype) if is_fraction(pixels) or pixels.dtype.kind == "f" else np.rint(image)
     stored = stored.astype(pixels.dtype, copy=False)
     if like.metadata.nodata is not None:
         _avoid(stored, like.metadata.nodata, like.layout.alpha)

@@ -62,7 +62,7 @@ def simulate(
     if camera.soft_scene_share:
         x = (x + soft * _scene_grain(jax.random.fold_in(soft_key, 1), x.shape[:2])).clip(0, 1)
     if camera.highlight_share:
-        x = _with_highlights(Draws(light_key, 96), x, grey, camera.highlight_share * (~resized & ~drawn))
+        x = with_highlights(Draws(light_key, 96), x, grey, camera.highlight_share * (~resized & ~drawn))
     linear = real & (draw.uniform() < 0.6)  # A lens blurs light, not grey levels.
     y = degrade(jnp.where(linear, x * x, x), centre_grid.as_corner_kernel(taps, scale), scale)
     y = jnp.where(linear, jnp.sqrt(jnp.maximum(y, 0)), y)
@@ -124,7 +124,7 @@ def _scene_grain(key: Array, shape: tuple[int, ...]) -> Float[Array, "height wid
     return jax.random.uniform(level, (), maxval=8 / 255) * (jax.random.uniform(field, (*shape, 1)) - 0.5)
 
 
-def _with_highlights(
+def with_highlights(
     draw: Draws, x: Float[Array, "height width 3"], grey: Bool[Array, ""], share: Float[Array, ""]
 ) -> Float[Array, "height width 3"]:
     """For a share of the draws, the scene overexposed, or dimmed and with lights of up to 60 times white."""

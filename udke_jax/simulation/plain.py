@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from udke_jax.degradation.blur import degrade
 from udke_jax.degradation.periodic import periodic_part
-from udke_jax.kernels.sample import Draws, sample_kernel
+from udke_jax.kernels.sample import Draws, cut_to, sample_kernel
 from udke_jax.legacy import camera as legacy
 from udke_jax.simulation import jpeg
 from udke_jax.simulation.example import Example, draw_noise, from_pool, gaussian_blur, is_grey, margin, texture
@@ -31,7 +31,8 @@ def simulate(
     kernel_key, noise_key, key = jax.random.split(key, 3)
     draw, size = Draws(key, 32), pool.shape[-1]
     processed = draw.uniform() < camera.finish_share
-    kernel = sample_kernel(kernel_key, size, scale, camera.families, processed)
+    kernel = sample_kernel(kernel_key, camera.drawn_size or size, scale, camera.families, processed)
+    kernel = cut_to(kernel, size) if camera.drawn_size else kernel
     kernel, noise = from_pool(draw, kernel, pool, camera), draw_noise(draw, camera)
     compressed, grey = draw.uniform() < camera.jpeg_share, draw.uniform() < camera.grey_share
     noise *= jnp.where(compressed | processed, draw.uniform() ** 2, 1) * jnp.where(processed, 0.3, 1)

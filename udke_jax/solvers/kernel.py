@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -68,7 +69,8 @@ def solve_k(
         raise ValueError(f"constraint is {constraint!r}; choose 'nonnegative', 'simplex' or None")
     if weights is None and constraint is None and size <= _WIDEST_DIRECT[boundary]:
         return _solve_k(y, x, kernel, alpha, method, boundary)
-    valid, weighted = boundary == "valid", boundary == "valid" or weights is not None
+    valid, even = boundary == "valid", weights is None or (isinstance(weights, Real) and weights == 1)
+    weighted = valid or not even
     y, weights = checks.weigh(y, weights, lines)
     solved = matrix_free.solve(y, x, kernel, alpha, weights, weighted=weighted, tapered=valid, constraint=constraint)
     return require_converged("solve_k", solved, y, x, kernel)

@@ -90,6 +90,15 @@ def remove_files(folder: Location, files: Iterable[str]) -> None:
                     (folder / parent).rmdir()
 
 
+def keep_newest(cache: Path, pattern: str, size: int) -> None:
+    """Remove the oldest of a cache's files, which have such names, until the rest fit in so many bytes."""
+    with contextlib.suppress(OSError):  # Another process may be at it too.
+        files = [(file.stat(), file) for file in cache.iterdir() if re.fullmatch(pattern, file.name)]
+        for stamp, file in sorted(files, key=lambda pair: -pair[0].st_mtime_ns):
+            if (size := size - stamp.st_size) < 0:
+                file.unlink()
+
+
 def remove_folder(folder: Location) -> None:
     if isinstance(folder, BucketPath):
         for name in folder.files():

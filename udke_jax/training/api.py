@@ -12,10 +12,11 @@ import numpy as np
 from udke_jax.model.config import ModelConfig
 from udke_jax.model.weights import build, parts_of
 from udke_jax.resampling.interpolation import shift
-from udke_jax.simulation import photos, plain
+from udke_jax.simulation import photos, plain, wide_blur
 from udke_jax.simulation.example import margin
 from udke_jax.training.compact_loss import compact_loss
 from udke_jax.training.config import kernel_pool, model_config, stacked, with_defaults
+from udke_jax.training.deblur_loss import deblur_loss
 from udke_jax.training.losses import paper_loss
 
 if TYPE_CHECKING:
@@ -25,7 +26,13 @@ if TYPE_CHECKING:
     from udke_jax.model.interface import Model
     from udke_jax.simulation.example import Example
 
-LOSSES = {"paper": paper_loss, "compact": compact_loss, "photo": partial(compact_loss, signed=True)}
+LOSSES = {
+    "paper": paper_loss,
+    "compact": compact_loss,
+    "photo": partial(compact_loss, signed=True),
+    "deblur": deblur_loss,
+}
+SIMULATIONS = {"plain": plain, "photos": photos, "wide_blur": wide_blur}
 
 
 def create_model(config: ConfigDict | ModelConfig, seed: int = 0) -> Model:
@@ -74,7 +81,7 @@ def simulate_each(
     keys: Array, sharp: Array, pool: Float[Array, "kernels k k"], camera: ConfigDict, model: ModelConfig
 ) -> Example:
     """With a key for each picture, so that none depends on the others or on the device that it falls to."""
-    simulation = photos if camera.simulation == "photos" else plain
+    simulation = SIMULATIONS[camera.simulation]
     sharp = sharp.astype(jnp.float32) / (255 if sharp.dtype == np.uint8 else 1)
     offset = (parts_of(model).centre_grid - simulation.CENTRE_GRID) * (model.scale - 1) / 2
     with jax.default_matmul_precision("highest"):  # The rounding of bfloat16 would be noise of up to a grey level.

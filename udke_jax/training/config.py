@@ -58,11 +58,12 @@ def base_config() -> ConfigDict:
                 "shrink_share": 0.0,  # Of crops that are cut 1.2 to 1.7 times larger and shrunk.
             },
             "camera": {
-                "simulation": "plain",  # Or "photos": resizers and cameras as they were measured.
+                "simulation": "plain",  # "photos" has real resizers and cameras; "wide_blur" has shake and defocus.
                 "wrap": True,
                 "periodic_share": 0.0,  # Of crops that lose the jump where they wrap, which gives the kernel away.
                 "quantise": False,
                 "families": dict(FAMILIES),
+                "drawn_size": 0,  # Draw kernels this wide, and cut them to the model's support; 0 draws them to fit it.
                 "pools": "",
                 "pool_share": 1.0,  # Of kernels that come from the pools, if there are any.
                 "flip_pools": False,
@@ -199,8 +200,10 @@ def _faults(config: ConfigDict) -> Iterator[str]:
     for name in camera:
         if name.endswith("_share") and not 0 <= camera[name] <= 1:
             yield f"camera.{name} must be from 0 to 1"
-    if camera.get("simulation", "plain") not in ("plain", "photos"):
-        yield f"camera.simulation is {camera.simulation!r}; choose plain or photos"
+    if camera.get("simulation", "plain") not in ("plain", "photos", "wide_blur"):
+        yield f"camera.simulation is {camera.simulation!r}; choose plain, photos or wide_blur"
+    if (drawn := camera.get("drawn_size", 0)) and (drawn < 3 or drawn % 2 == 0 or camera.simulation != "plain"):
+        yield 'camera.drawn_size must be 0, or odd from 3 up in the "plain" simulation'
     if min(camera.families.values()) < 0 or not sum(camera.families.values()):
         yield "camera.families must be non-negative weights, not all 0"
     if min(camera.noise_levels, default=-1) < 0:

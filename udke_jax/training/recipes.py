@@ -23,18 +23,19 @@ def paper(scale: int) -> ConfigDict:
 def paper_small(scale: int) -> ConfigDict:
     """The paper's model with a narrow Net_X and 4 stages, for a CPU. x3 and x4 start from the shipped x2."""
     config = base_config()
-    config.model.update(scale=scale, kernel_size=default_size(scale), stages=4, widths=(16, 32, 64), units=1)
+    config.model.update(scale=scale, stages=4, widths=(16, 32, 64), units=1)
     config.data.update(candidates=2, shrink_share=0.5)
     config.camera.update(quantise=True, periodic_share=0.5, any_noise_share=0.15, max_noise=7.65)
     config.camera.families.resize = 0.0  # Net_K's ReLU rules out negative lobes.
     config.train.update(optimiser="soap", weight_decay=0.01, clip=0.5, warmup=30, halve_every=0)
     # At the paper's gamma most of Net_X's gradient comes from the kernel's loss.
-    config.train.update(gamma=1.5 * (scale / 2) ** 2, early_weight=0.4, learning_rate=1.2e-3, cooldown=0.9)
+    config.train.update(gamma=1.5, early_weight=0.4, learning_rate=1.2e-3, cooldown=0.9)
     config.train.update(steps={2: 6000, 3: 4500}.get(scale, 3500), batch=4, patch={2: 112, 3: 144}.get(scale, 160))
     config.round_batch = True  # A batch of 4 is too small for 8 devices.
     config.save_every = 500
     if scale != 2:
         config.init = "paper_small_x2"
+        config.camera.drawn_size = default_size(scale)  # The paper keeps a support of 11, which cuts such blurs off.
         return config
     twice = 2 * config.train.get_ref("batch")  # Worked out late, so it follows a batch set on the command line.
     add = partial(add_pretraining, config, gamma=10.0, early_weight=1.0)
@@ -106,6 +107,26 @@ def _simulate_photos(config: ConfigDict) -> None:
     config.data.screens = 36
     config.camera.update(simulation="photos", finish_share=0.36, jpeg_share=0.2, resized_clean_share=0.75)
     config.camera.families.update(gaussian=0.2, resize=0.2)
+
+
+def deblur() -> ConfigDict:
+    """The model behind `deblur`. The last phase's larger patches hold wider kernels."""
+    config = base_config()
+    config.model.update(variant="deblur", scale=1, kernel_size=63, stages=4)
+    config.model.update(widths=(48, 64), units=1, kernel_width=24, hyper_width=16)
+    config.data.update(candidates=2, shrink_share=0.5, synthetic=20, screens=20, facades=20, validation=12)
+    camera = config.camera
+    camera.update(simulation="wide_blur", quantise=True, jpeg_share=0.15, grey_share=0.25, finish_share=0.25)
+    camera.update(soft_scene_share=0.15, highlight_share=0.1)
+    camera.update(noise_levels=(0.0, 0.7, 1.3, 2.55), any_noise_share=0.45, max_noise=12.0)
+    camera.families.update(shake=0.64, defocus=0.12, gaussian=0.14, resize=0.1, mixture=0.0)
+    config.train.update(steps=4000, batch=4, patch=144, known_share=0.45, loss="psnr", gamma=2.0, early_weight=0.3)
+    config.train.update(optimiser="soap", learning_rate=2e-3, weight_decay=0.03, clip=10.0)
+    config.train.update(warmup=60, halve_every=0, cooldown=1.0)
+    twice = 2 * config.train.get_ref("batch")  # Worked out late, so it follows a batch set on the command line.
+    add_pretraining(config, "level", 10_000, 4, batch=twice, patch=80, cooldown=0.0)
+    config.round_batch, config.save_every = True, 1000
+    return config
 
 
 def finetune(model: str) -> ConfigDict:

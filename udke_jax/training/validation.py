@@ -8,6 +8,7 @@ from functools import partial
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from udke_jax.data.sources import Photo
@@ -17,6 +18,7 @@ from udke_jax.evaluation.protocols import PROTOCOLS, TRIM
 from udke_jax.evaluation.score import Output, Scorer
 from udke_jax.imagefiles.picture import to_float
 from udke_jax.kernels.ops import resized
+from udke_jax.kernels.sample import cut_to
 from udke_jax.model.weights import assemble
 from udke_jax.reporting.figures import kernel_picture
 
@@ -50,16 +52,28 @@ def write_set(folder: Path, held: Sequence[Cached], pool: Mapping[str, Kernel], 
 
     camera, scale = config.camera, config.model.scale
     share = camera.pool_share if pool else 0
-    sampled = cases.sampled_pool(config.model.kernel_size, scale, config.seed, max(len(held), 256))
+    size, count, wide = config.model.kernel_size, max(len(held), 256), camera.simulation == "wide_blur"
+    if wide:
+        sampled = cases.wide_pool(min(size, cases.SHAKE_SIZE), config.seed, count, camera.families)
+    else:
+        sampled = cases.sampled_pool(camera.drawn_size or size, scale, config.seed, count)
+        sampled = (
+            {name: np.asarray(cut_to(jnp.asarray(k), size)) for name, k in sampled.items()}
+            if camera.drawn_size
+            else sampled
+        )
     drawn = [pool[name] for name in random.Random(config.seed).choices(list(pool), k=round(share * len(held)))]
     kernels = dict(zip(list(sampled)[: len(held)], [*drawn, *sampled.values()], strict=False))
-    recipe = cases.Recipe(PROTOCOLS["paper" if camera.wrap else "camera"], scale, kernels, config.seed)
+    recipe = cases.Recipe(
+        PROTOCOLS["levin" if wide else "paper" if camera.wrap else "camera"], scale, kernels, config.seed
+    )
     photos = [Photo(f"{i:03d}_{p.name.rpartition('/')[2]}", "", partial(load, p)) for i, p in enumerate(held)]
     levels = sorted(set(camera.noise_levels))
     made = cases.degraded_set("validation", photos, recipe, levels)
     made.cases = [made.cases[i * len(levels) + i % len(levels)] for i in range(len(photos))]
     # The mean of all that training draws from: that of a few cases would know too much about each.
-    made.mean_kernel = (1 - share) * np.mean(list(sampled.values()), 0) + share * sum(pool.values()) / max(len(pool), 1)
+    made.mean_kernel = (1 - share) * resized(np.mean(list(sampled.values()), 0), size)
+    made.mean_kernel += share * sum(pool.values()) / max(len(pool), 1)
     if len(failures := stored.write_set(folder, made, made.cases)) == len(photos):
         raise ValueError(f"no held-back photo can be used for validation: {failures[0]}")
 

@@ -19,7 +19,7 @@ _ROLES = {
     "hr": r"hr|hq|gt(?:mod\d+)?|high[-_ ]?res(?:olution)?|ground[-_ ]?truths?",
 }
 # Ordinary words, which count only as a folder's whole name and beside the other side.
-_WORDS = {"lr": r"inputs?|low", "hr": r"(?:original|target|truth|label|reference)s?|high|sharp"}
+_WORDS = {"lr": r"inputs?|low|blur(?:red|ry)?", "hr": r"(?:original|target|truth|label|reference)s?|high|sharp"}
 _KERNELS = r"(?:gt[-_]?)?(?:k|kernels?)(?:[-_]?x\d)?"
 _SCALE = r"(?:[-_. ]srf[-_]?|[-_. ]?x)([1-8])(?:[md]|w\d?)?$|[-_. ]([1-8])x$"  # DIV2K has x4m, x4d and x4w1.
 

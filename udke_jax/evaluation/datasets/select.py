@@ -15,9 +15,10 @@ from udke_jax.degradation.checks import as_scale
 from udke_jax.evaluation import cases
 from udke_jax.evaluation.datasets import layouts, stored
 from udke_jax.evaluation.datasets.checks import check_truths
-from udke_jax.evaluation.datasets.names import folder_role, folder_scale, some
+from udke_jax.evaluation.datasets.names import folder_role, folder_scale, marks_of, some
 from udke_jax.evaluation.datasets.published import paired_set
 from udke_jax.evaluation.protocols import PROTOCOLS
+from udke_jax.imagefiles import formats
 from udke_jax.imagefiles.sets import find_ranges, parse_range
 from udke_jax.kernels.files import fit_pool, load_pool
 from udke_jax.storage import paths
@@ -141,12 +142,13 @@ class Selection:
         files = (path for side in sides for found in side.files.values() for path in found)
         ranges = find_ranges(files, parse_range(self.value_range), folder)
         noise = self.noise[0] if self.noise else None
-        return self._thinned(
-            paired_set(title, layout, self.scale, noise, self.align, self.flip_kernels, ranges), folder
-        )
+        made = paired_set(title, layout, self.scale, noise, self.align, self.flip_kernels, ranges)
+        made.protocol = PROTOCOLS[self.protocol] if self.protocol else made.protocol
+        return self._thinned(made, folder)
 
     def _refuse_degrading(self, folder: Path, levels: int) -> None:
-        if self.protocol or len(self.kernels) or self.each_kernel or self.jpeg or len(self.noise) > levels:
+        degrades = self.protocol and not (levels and PROTOCOLS[self.protocol].best_shift)  # Levin's also scores pairs.
+        if degrades or len(self.kernels) or self.each_kernel or self.jpeg or len(self.noise) > levels:
             raise ValueError(
                 f"{folder} is degraded already, so --protocol, --kernels, --jpeg and --noise cannot change it; "
                 "to degrade its truths afresh, pass their folder as --hr DIR alone"
@@ -157,6 +159,14 @@ class Selection:
             raise ValueError(f"{folder}: the folder holds no images")
         skipped = {case.name: case.aliases for i, case in enumerate(ready.cases) if i % self.every}
         return dataclasses.replace(ready, cases=ready.cases[:: self.every], skipped=skipped)
+
+
+def holds_pairs(folder: Path, scale: int) -> bool:
+    """Whether it has LR pictures with their truths, in one of the layouts."""
+    files = formats.list_files(folder) if folder.is_dir() else []
+    roles = {folder_role(part, True) for file in files for part in file.relative_to(folder).parts[:-1]}
+    roles |= {marks_of(file.stem).role for file in files}
+    return {"lr", "hr"} <= roles and any(layout.high for layout in layouts.find(folder, scale))
 
 
 def _title(side: Path) -> str:

@@ -39,7 +39,7 @@ class Carry(NamedTuple):
 
 
 class Compact(Model):
-    HINTS = Hints("photo", "pooled", True, border=0, halo=12, passes=4, sees_grain=True, spares_overlays=True)
+    HINTS = Hints("photo", "pooled", True, border=0, halo=8, sees_grain=True, spares_overlays=True)
     centre_grid = True
     inline_stages = 2
     bounded: ClassVar[bool] = True  # Net_X clips its values, so it can run in 8-bit integers.

@@ -16,8 +16,17 @@ if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
 
-def normal(key: Array, shape: tuple[int, ...], std: float) -> Float[Array, "*shape"]:
+class NoDraws:
+    """Stands in for `nnx.Rngs` where only a model's structure is wanted. Tracing the draws would slow every start."""
+
+    def params(self) -> None:
+        return None
+
+
+def normal(key: Array | None, shape: tuple[int, ...], std: float) -> Float[Array, "*shape"]:
     """Cut from a draw of one of a few sizes, because each new size takes a second to compile."""
+    if key is None:
+        return jnp.zeros(shape, jnp.float32)
     size = math.prod(shape)
     return std * jax.random.normal(key, (max(2**16, 1 << (size - 1).bit_length()),))[:size].reshape(shape)
 

@@ -108,6 +108,13 @@ class PaperModel(Paper):
         return solved + DETAIL * self.net_x(with_channel(detail / DETAIL, beta))
 
 
+class WithoutSolveK(PaperModel):
+    """For an ablation. Net_K is given the last kernel in place of Solve_K's, so only Net_X can adapt to a picture."""
+
+    def solve_k(self, seen: Observation, x: Image, kernel: Kernel, alpha: Weight) -> Kernel:
+        return kernel
+
+
 @jax.custom_vjp
 def relu_that_revives(taps: Kernel) -> Kernel:
     """A ReLU whose gradient also reaches a negative tap, if it would raise that tap."""

@@ -15,7 +15,7 @@ from udke_jax.model.compact.image_net import Layer, Layers
 from udke_jax.model.compact.int8.graph import IntegerNet, decode, encode, padded_outputs, runtime
 from udke_jax.model.compact.model import Carry, Compact
 from udke_jax.model.compact.solve_x import add_inside
-from udke_jax.model.export_cache import CachedJit
+from udke_jax.model.export_cache import CachedJit, Packed
 from udke_jax.model.unroll import Hypers, image_step
 
 if TYPE_CHECKING:
@@ -47,14 +47,14 @@ class Int8Backend:
     """For the tiles of one picture, which share all of the observation but y."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.lock = model, threading.Lock()
+        self.model, self.scale, self.lock = Packed(model), model.config.scale, threading.Lock()
         self.plans: dict[Any, list[Hypers]] = {}
 
     def __call__(self, seen: Observation, kernels: Kernels) -> Float[np.ndarray, "1 height width 3"]:
         y = np.asarray(seen.y)
         if (y == y[:, :1]).all() and (y == y[:, :, :1]).all():
-            return np.broadcast_to(y[:, :1, :1], (1, *(n * self.model.config.scale for n in y.shape[1:3]), 3))
-        x = Deferred()
+            return np.broadcast_to(y[:, :1, :1], (1, *(n * self.scale for n in y.shape[1:3]), 3))
+        x, seen = Deferred(), jax.device_put(seen)
         for kernel, hypers in zip(kernels, self.hypers(seen, kernels), strict=True):
             x = image_step(self, seen, x, kernel[None], hypers)
         return np.asarray(_visible(self.model, seen, x.update))

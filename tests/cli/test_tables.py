@@ -1,0 +1,76 @@
+import re
+
+import numpy as np
+import pytest
+import tiny
+from PIL import Image
+
+import udke_jax
+from udke_jax.evaluation import tables
+
+
+@pytest.fixture
+def run(udke, tmp_path, photos, quick_compile):
+    udke_jax.save_model(udke_jax.create_model(tiny.SCALED), tmp_path / "model.safetensors")
+    flags = ("--models", tmp_path / "model.safetensors", "--data", photos, "--noise", 0, 2.55, "-o", tmp_path / "out")
+    return lambda *more: udke("tables", *flags, *more)
+
+
+def cells(text, caption, label):
+    line = re.search(rf"### {caption}.*?\| {label} +\|(.*?)\|\n", text, re.DOTALL)[1]
+    return [cell.strip() for cell in line.split("|")]
+
+
+def test_the_tables_hold_what_evaluate_gives(run, tmp_path, photos):
+    status, out, err = run()
+    assert status == 0, err
+    for protocol, caption, space in (("paper", "x2", "rgb"), ("fkp", "Anisotropic", "y")):
+        rows = udke_jax.evaluate(tmp_path / "model.safetensors", photos, protocol, [0, 2.55])
+        expected = [f"{r[f'psnr_{space}']:.2f} / {r[f'ssim_{space}']:.4f}" for r in rows if r["method"] == "model"]
+        assert [cell[:14] for cell in cells(out, caption, "Ours")] == expected
+    assert all(
+        cells(out, "x2", "Ours")[1] in (tmp_path / "out" / f"tables.{kind}").read_text() for kind in ("md", "tex")
+    )
+    assert len(cells(out, "x2", "Upper bound")) == len(cells(out, "Kernel PSNR", "Ours")) == 2
+    assert Image.open(tmp_path / "out/stages.png").format == "PNG"
+
+
+def test_an_interrupted_run_goes_on_and_a_changed_picture_is_scored_again(run, photos, monkeypatch):
+    scored, score = [], tables._score
+
+    def noting(cell, *rest):
+        scored.append(cell.name)
+        if len(scored) == 3:
+            raise KeyboardInterrupt
+        return score(cell, *rest)
+
+    monkeypatch.setattr(tables, "_score", noting)
+    assert run()[0] == 130
+    first = run()[1]
+    assert len(scored) == 7
+    assert scored[2] == scored[3]
+    assert (run()[1], len(scored)) == (first, 7)
+    Image.open(photos / "a.png").transpose(Image.Transpose.FLIP_TOP_BOTTOM).save(photos / "a.png")
+    assert run()[1] != first
+
+
+def test_another_method_is_a_row_where_it_has_results(run, tmp_path):
+    run("--save-inputs")
+    (folder := tmp_path / "near_est/paper_x2_photos_2.55").mkdir(parents=True)
+    scores = []
+    for path in (inputs := tmp_path / "out/inputs" / folder.name).glob("lr/*"):
+        enlarged = np.asarray(Image.open(path)).repeat(2, 0).repeat(2, 1)
+        Image.fromarray(enlarged).save(folder / path.name)
+        error = enlarged / 255 - np.asarray(Image.open(inputs / "hr" / path.name)) / 255
+        scores.append(-10 * np.log10(np.mean(error**2)))
+    absent, present = cells(run("--results", folder.parent)[1], "x2", r"near\\_est")
+    assert (absent, present[:5]) == ("-", f"{np.mean(scores):.2f}")
+    assert r"near\_est" in (tmp_path / "out/tables.tex").read_text()
+    assert "no folder that is named for a cell" in run("--results", folder)[2]
+
+
+def test_another_persons_table_is_not_replaced(run, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/tables.tex").write_text("mine")
+    assert "tables.tex is in the way" in run()[2]
+    assert (tmp_path / "out/tables.tex").read_text() == "mine"

@@ -1,0 +1,1 @@
+"""The parts that remove wide blur at scale 1."""

@@ -1,0 +1,34 @@
+"""A picture whose blur does not wrap lies on a periodic canvas, beside a margin where nothing was observed."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Bool, Float, Int
+
+    from udke_jax.model.unroll import Image, Observation
+
+
+def inside(seen: Observation) -> Bool[Array, "batch h w 1"]:
+    _, h, w, _ = seen.y.shape
+    if seen.extent is None:
+        return jnp.ones_like(seen.y[..., :1], bool)
+    rows, columns = jnp.arange(h) < seen.extent[:, :1], jnp.arange(w) < seen.extent[:, 1:]
+    return (rows[:, :, None] & columns[:, None])[..., None]
+
+
+def bridged(seen: Observation) -> Image:
+    """y, with its margin fading from each edge of the picture to the opposite one."""
+    if seen.extent is None:
+        return seen.y
+    y = jax.vmap(_bridge_rows)(seen.y, seen.extent[:, 0])
+    return jax.vmap(_bridge_rows)(y.swapaxes(1, 2), seen.extent[:, 1]).swapaxes(1, 2)
+
+
+def _bridge_rows(y: Float[Array, "h w c"], rows: Int[Array, ""]) -> Float[Array, "h w c"]:
+    along = ((jnp.arange(len(y)) - rows + 1) / (len(y) - rows + 1))[:, None, None]
+    return jnp.where(along > 0, y[rows - 1] + along**2 * (3 - 2 * along) * (y[0] - y[rows - 1]), y)
