@@ -25,7 +25,7 @@ def _add_set_flags(parser: argparse.ArgumentParser) -> None:
     add("--each-kernel", action="store_true", help="degrade every image by every kernel, and give each its rows")
     add("--jpeg", type=int, metavar="QUALITY", help="compress the LR pictures")
     add("--every", type=int, default=1, metavar="N", help="take every Nth image in name order")
-    add("--seed", type=int, default=0)
+    add("--seed", type=int, default=0, help="of the kernels and the noise (default: 0)")
     add(
         "--range",
         dest="value_range",

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from udke_jax.kernels import ops
-from udke_jax.model.deblur.model import spot
+from udke_jax.model.deblur.estimator import COARSEST, RATIO, spot
+from udke_jax.model.deblur.kernel_net import Judged
 from udke_jax.model.export_cache import CachedJit
-from udke_jax.model.unroll import Observation, unroll
+from udke_jax.model.unroll import Observation
 from udke_jax.resampling.grid import Axis, Grid, resample
 from udke_jax.resampling.interpolation import lanczos
 
@@ -20,12 +21,11 @@ if TYPE_CHECKING:
 
     from udke_jax.inference.measurement import Measurement, Picture
     from udke_jax.kernels.ops import Kernel
+    from udke_jax.model.deblur.model import Deblur
     from udke_jax.model.interface import Model
 
-RATIO = 2**0.5
-COARSEST = 7  # The widest kernel's width at the first level.
-ROUNDS = 2  # Of all the stages, at each level.
-_CANVASES = (80, 160, 320, 640)  # Each is compiled once.
+ROUNDS = 1
+_CANVASES, _SUPPORTS = (160, 320, 640), (31, 63)  # Each pair is compiled once.
 _ISLAND = 0.03  # A separate patch of a kernel with less of its weight is taken for noise.
 
 
@@ -39,35 +39,39 @@ class Found(NamedTuple):
 
 def estimate(model: Model, measured: Measurement, size: int | None = None) -> Found:
     """A centred kernel of this size, or else as wide as the blur turns out to be."""
-    widest = size or max(min(model.config.kernel_size, min(measured.y.shape[:2]) // 4 | 1), 3)
-    levels = max(round(math.log(widest / COARSEST, RATIO)), 0) + 1
-    kernel, centre = spot(5), _richest_place(measured.y)
-    for level in reversed(range(levels)):
-        factor = RATIO**level
-        limit = min(widest, math.ceil(widest / factor + 4) | 1)
-        for _ in range(ROUNDS):
-            kernel = _improved(model, measured, centre, factor, _tidied(kernel, limit))
-        kernel = ops.rescaled(kernel, RATIO if level else 1)
-    kernel = _tidied(kernel, widest)
+    widest = size or max(min(model.config.kernel_size, min(measured.y.shape[:2]) // 6 | 1), 3)
+    kernel = _coarse_to_fine(model, measured, widest).kernel
     return Found(ops.normalise(ops.resized(kernel, size or min(len(ops.trimmed(kernel, negligible=1e-3)), widest))))
 
 
-def _improved(model: Model, measured: Measurement, centre: np.ndarray, factor: float, kernel: Kernel) -> Kernel:
-    """The stages' last kernel, on the picture shrunk by this factor or on the part of it that fits a canvas."""
-    margin, sides = len(kernel) + 6, (np.array(measured.y.shape[:2]) / factor).astype(int)
-    fitting = [side for side in _CANVASES if 2 * margin <= side]
+def _coarse_to_fine(model: Model, measured: Measurement, widest: int) -> Judged:
+    kernel, centre = spot(5), _richest_place(measured.y)
+    for level in reversed(range(max(round(math.log(widest / COARSEST, RATIO)), 0) + 1)):
+        limit = min(widest, math.ceil(widest / RATIO**level + 2) | 1)
+        for _ in range(ROUNDS):
+            found = _improved(model, measured, centre, level, _tidied(kernel, limit))
+            kernel = found.kernel
+        kernel = ops.rescaled(_tidied(kernel, limit), RATIO if level else 1)
+    return found._replace(kernel=kernel)
+
+
+def _improved(model: Model, measured: Measurement, centre: np.ndarray, level: int, kernel: Kernel) -> Judged:
+    """The last stage's result, on the shrunk picture or on the part of it that fits a canvas."""
+    factor, margin = RATIO**level, len(kernel) + 6
+    sides = np.maximum(np.array(measured.y.shape[:2]) / factor, 1).astype(int)
+    support = next((side for side in _SUPPORTS if len(kernel) + 2 <= side), max(len(kernel), _SUPPORTS[-1]))
+    fitting = [side for side in _CANVASES[: 3 if level < 2 else 2] if 3 * support <= side] or [2 * support + 2]
     canvas = next((side for side in fitting if 0.9 * sides.max() + margin <= side), fitting[-1])
-    canvas = min(canvas, 320) if factor > RATIO + 0.1 else canvas
     part = _shrunk(measured.y, centre, np.minimum(sides, canvas - margin), factor)
-    level = measured._replace(noise=measured.noise / factor, compression=measured.compression / factor**3)
-    start = ops.resized(kernel, max(min(model.config.kernel_size, canvas // 2 - 1), len(kernel))).astype(np.float32)
-    found = np.asarray(_last_kernel(model, level.on_canvases([part], (canvas, canvas)), start[None]), np.float64)
-    return ops.resized(found, len(kernel) + 8) if np.isfinite(found).all() else kernel
+    shrunk = measured._replace(noise=measured.noise / factor, compression=measured.compression / factor**3)
+    seen, start = shrunk.on_canvases([part], (canvas, canvas)), ops.resized(kernel, support).astype(np.float32)
+    found = Judged(*(np.asarray(v, np.float64) for v in _last_stage(model, seen, start[None], np.float32(level))))
+    return found._replace(kernel=ops.resized(found.kernel, len(kernel) + 12))
 
 
 @CachedJit
-def _last_kernel(model: Model, seen: Observation, start: Float[Array, "1 k k"]) -> Float[Array, "k k"]:
-    return unroll(model, seen, start=start).kernels[-1, 0]
+def _last_stage(model: Deblur, seen: Observation, start: Float[Array, "1 k k"], level: Float[Array, ""]) -> Any:
+    return tuple(v[-1, 0] for v in model.net_k0(seen, start, level))
 
 
 def _tidied(kernel: Kernel, limit: int) -> Kernel:

@@ -12,17 +12,21 @@ PARAMETRISATIONS = {"paper": ("plain", "scaled"), "compact": ("plain", "photo", 
 
 @dataclasses.dataclass(frozen=True)
 class ModelConfig:
-    variant: str = "paper"
-    scale: int = 2
-    kernel_size: int = 11
-    stages: int = 6
+    """A model's structure. These are also the fields under `model` in a training config."""
+
+    variant: str = "paper"  # "paper", "without_solve_k", "release", "compact", "deblur", or the name of your own parts.
+    scale: int = 2  # The factor that it enlarges by.
+    kernel_size: int = 11  # The odd side of its kernels, in HR pixels.
+    stages: int = 6  # How many times Algorithm 1 repeats its four updates.
     widths: tuple[int, ...] = (64, 128, 256, 512)  # Net_X's channels at each resolution.
     units: int = 4  # Residual units in each block of Net_X.
     kernel_width: int = 16  # Net_K's channels.
-    hyper_width: int = 64
+    hyper_width: int = 64  # HypaNet's hidden units.
     max_noise: float = 7.65  # The most that training showed the model. The trainer fills it in.
-    dtype: str = "float32"  # Of the priors' arithmetic. Weights and solvers are float32 regardless.
-    parametrisation: str = "plain"  # One of the variant's PARAMETRISATIONS. Files of format 1 are all plain.
+    dtype: str = "float32"  # Or "bfloat16", for Net_X's activations. Weights and solvers stay float32.
+    # "plain" or "scaled" for the paper's model, and "plain", "photo" or "staged" for the compact one. In a training
+    # config, "auto" takes that of the resumed run or of `init`, or else "scaled" for the paper's model.
+    parametrisation: str = "plain"
 
     def __post_init__(self) -> None:
         if not isinstance(self.variant, str):

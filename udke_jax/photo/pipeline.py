@@ -41,6 +41,8 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class Result:
+    """What `upscale` and `deblur` return."""
+
     image: Float[np.ndarray, "height width *channels"]  # float32 in [0, 1], with the input's channels.
     kernel: Float[np.ndarray, "k k"]  # The blur, in output pixels.
     noise: float  # As given or estimated, in 8-bit grey levels.

@@ -38,76 +38,96 @@ def base_config() -> ConfigDict:
     model = dataclasses.asdict(ModelConfig())
     del model["max_noise"]
     model["parametrisation"] = "auto"  # That of the run being resumed, or of `init`; otherwise "scaled" or "plain".
+    # docs/reference.py publishes the comment beside or above each field.
     return ConfigDict(
         {
-            "seed": 0,
+            "seed": 0,  # Of the first weights, the crops, the kernels and the noise.
             "init": "",  # A model to start from: a shipped name, an exported file or a workdir.
-            "init_step": 0,  # Take up the recipe after this step, where `init` is this run's own export from there.
+            "init_step": 0,  # Continue the recipe after this step, where `init` is the run's own export from there.
             "model": model,
             "data": {
-                "folders": "",  # Comma-separated, as are the next and camera.pools.
-                "tfds": "",  # NAME, NAME@SPLIT or NAME@SPLIT@FEATURE.
-                "tfds_dir": "",
-                "range": "",  # "WHITE" or "BLACK,WHITE" in photos of more than 8 bits, where it cannot be seen.
-                "synthetic": 0,  # A number of generated pictures to add.
-                "screens": 0,  # And one of generated screenshots, signs and line art.
-                "facades": 0,  # And one of generated buildings.
-                "cache": "",  # Where decoded photos are kept; inside the workdir, until the end, by default.
-                "validation": 16,  # Photos to hold back.
-                "candidates": 1,  # Each crop is the most detailed of this many.
-                "shrink_share": 0.0,  # Of crops that are cut 1.2 to 1.7 times larger and shrunk.
+                "folders": "",  # Folders of sharp photos, separated by commas.
+                "tfds": "",  # tensorflow-datasets sets as NAME, NAME@SPLIT or NAME@SPLIT@FEATURE, separated by commas.
+                "tfds_dir": "",  # Where tensorflow-datasets keeps its data.
+                "range": "",  # "WHITE" or "BLACK,WHITE" for photos of more than 8 bits, where it cannot be inferred.
+                "synthetic": 0,  # How many generated patterns to add to the photos.
+                "screens": 0,  # How many generated screenshots, signs and line drawings to add.
+                "facades": 0,  # How many generated buildings to add. Halos are hard to see on their parallel edges.
+                "cache": "",  # Where decoded photos are kept. By default in the workdir, until the run ends.
+                "validation": 16,  # How many photos to hold back, up to a quarter of them.
+                "candidates": 1,  # Each crop is the most detailed of this many, so that fewer are empty.
+                "shrink_share": 0.0,  # Of crops that are cut up to 1.7 times larger and shrunk, to lose their own blur.
             },
             "camera": {
-                "simulation": "plain",  # "photos" has real resizers and cameras; "wide_blur" has shake and defocus.
+                # "plain" is the paper's degradation. "photos" adds resizers and cameras' processing, and "wide_blur"
+                # is shake and defocus at scale 1.
+                "simulation": "plain",
+                # The blur wraps around the crop, as in the paper. That makes a perfect edge, which gives the kernel
+                # away. Otherwise a larger crop is blurred and trimmed.
                 "wrap": True,
-                "periodic_share": 0.0,  # Of crops that lose the jump where they wrap, which gives the kernel away.
-                "quantise": False,
+                "periodic_share": 0.0,  # Of wrapping crops that lose that edge, by the periodic-plus-smooth split.
+                "quantise": False,  # Round and clip the LR pictures to 8 bits.
+                # The sampler's relative shares of Gaussians, mixtures of generalised Gaussians, defocus, shake and
+                # resizers' filters. In "wide_blur" a resizer's filter means no blur, and there are no mixtures.
                 "families": dict(FAMILIES),
-                "drawn_size": 0,  # Draw kernels this wide, and cut them to the model's support; 0 draws them to fit it.
-                "pools": "",
+                "drawn_size": 0,  # Draw kernels this wide, and cut them to the model's support. 0 draws them to fit.
+                "pools": "",  # Files or folders of your own kernels, separated by commas.
                 "pool_share": 1.0,  # Of kernels that come from the pools, if there are any.
-                "flip_pools": False,
-                "noise_levels": (0.0, 2.55, 7.65),
-                "any_noise_share": 0.0,  # Of examples with a level anywhere up to max_noise.
-                "max_noise": 16.0,
-                "jpeg_share": 0.0,
-                "grey_share": 0.0,
-                "finish_share": 0.0,  # Of examples with a camera's grain and sharpening.
+                "flip_pools": False,  # The pools hold convolution kernels, and not correlation kernels.
+                "noise_levels": (0.0, 2.55, 7.65),  # Standard deviations in 8-bit grey levels, drawn evenly.
+                "any_noise_share": 0.0,  # Of examples with a level anywhere up to `max_noise`.
+                "max_noise": 16.0,  # The highest of those levels.
+                "jpeg_share": 0.0,  # Of examples that are compressed, with or without chroma subsampling.
+                "grey_share": 0.0,  # Of examples that are made grey, with grey noise.
+                "finish_share": 0.0,  # Of examples that a camera took: blurred in linear light, then processed.
                 "oversharpened_share": 0.0,  # In "photos", of cameras that resolve little and sharpen hard.
-                "soft_scene_share": 0.0,  # In "photos", of scenes that are soft, with a grain of their own.
-                "highlight_share": 0.0,  # In "photos", of scenes with lights or an exposure beyond white.
+                "soft_scene_share": 0.0,  # Of scenes that are soft in themselves, which a model would take for blur.
+                "highlight_share": 0.0,  # Of scenes with lights beyond white, around which a model would ring.
                 "grain_share": 0.0,  # In "photos", of pictures with smoothed grain that no camera sharpened.
-                "estimate_share": 0.0,  # Of examples whose stated noise level errs as an estimate's does.
+                # Of examples whose stated noise level includes their finest texture, as an estimate does. A model
+                # that saw only exact levels holds back on clean pictures.
+                "estimate_share": 0.0,
                 "soft_colour_share": 0.0,  # Of sharp pictures whose colour is blurred, as in one from a JPEG file.
-                "resized_clean_share": 0.0,  # Of examples under a kernel with negative lobes that get no noise.
+                "resized_clean_share": 0.0,  # Of examples under a resizer's filter that get no noise.
             },
             "train": {
-                "steps": 100_000,
-                "batch": 32,  # Over all devices and accumulation steps.
-                "accumulate": 1,
-                "patch": 128,  # HR pixels.
-                "window": 0,  # Compact only: the part of the patch that Net_X is trained on; 0 for all.
-                "learn": "all",  # Compact only: or another of LEARNERS, with the rest frozen.
-                "known_share": 0.12,  # Compact only: of windows that get the true kernel, as when a user gives it.
-                "loss": "l1",  # Or "l2", or "psnr" for the logarithm of each patch's squared error.
-                "gamma": 10.0,
+                "steps": 100_000,  # Of this phase.
+                "batch": 32,  # Patches a step, over all devices. A multiple of their count times `accumulate`.
+                "accumulate": 1,  # Split each device's share into this many parts, to save memory.
+                "patch": 128,  # The side of a training crop, in HR pixels.
+                # Compact model: the side of the part of the patch that Net_X learns from, or 0 for all. A kernel
+                # needs a large patch, while Net_X learns fastest from many small ones.
+                "window": 0,
+                # The parts to train, with the rest frozen: "all", "first_kernel" or "image", and for the compact
+                # model "kernel" or "image_and_first_kernel". The paper's model takes only "all".
+                "learn": "all",
+                "known_share": 0.12,  # Compact and deblur models: of examples that get the true kernel, as from a user.
+                # "l1" is the paper's. "l2" is the root mean square for images. "psnr" is the logarithm of each
+                # patch's squared error, so that noisy patches do not drown clean ones. With either of those two, a
+                # kernel's loss is the logarithm of its squared error.
+                "loss": "l1",
+                "gamma": 10.0,  # The weight of the kernel's loss. The paper's ablations call it lambda.
                 "early_weight": 1.0,  # Of all earlier stages' losses together, against 1 for the last stage's.
-                "optimiser": "adam",  # Or "muon" or "soap".
-                "learning_rate": 1e-4,
-                "weight_decay": 0.0,
-                "warmup": 0,
-                "halve_every": 20_000,  # 0 for never.
+                "optimiser": "adam",  # Or "muon", or "soap", which learns most in a run of a few thousand steps.
+                "learning_rate": 1e-4,  # Before the warm-up, the halving and the cooldown scale it.
+                "weight_decay": 0.0,  # Decoupled, as in AdamW.
+                "warmup": 0,  # Steps over which the rate rises linearly from 0.
+                "halve_every": 20_000,  # Steps between halvings of the rate, or 0 for none.
                 "cooldown": 0.0,  # The final share of the steps, over which the rate falls linearly to 0.
-                "clip": 10.0,
-                "remat": False,  # Work each stage out again for its gradient, and hold only one in memory.
-                "precision": "default",  # Of the networks' float32 products on an accelerator; or "high", "highest".
+                "clip": 10.0,  # The gradient's largest global norm.
+                "remat": False,  # Rematerialise each stage for its gradient, so that only one is held in memory.
+                # Of the networks' float32 products on an accelerator. "default" is bfloat16 on a TPU and TensorFloat-32
+                # on a recent GPU, "high" is three bfloat16 passes, and "highest" is true float32.
+                "precision": "default",
             },
+            # Phases that run before `train`, in name order. Each has `steps` and `stages`, and shares the fields of
+            # `train` unless it sets its own. `recipes.add_pretraining` adds one.
             "pretrain": {},
-            "round_batch": False,  # Round up a phase's batch that the devices cannot share, and do not refuse it.
-            "log_every": 100,
-            "save_every": 2_000,  # Validation runs at each save.
-            "max_minutes": 0.0,  # Save and stop after this long; 0 for no limit.
-            "patience": 20,  # Steps in a row that end the run if they are non-finite, or leave a part dead.
+            "round_batch": False,  # Round up a batch that the devices cannot share evenly, and do not refuse it.
+            "log_every": 100,  # Steps between rows of metrics.
+            "save_every": 2_000,  # Steps between checkpoints. Validation runs at each.
+            "max_minutes": 0.0,  # Save and stop after this long, or 0 for no limit.
+            "patience": 20,  # So many steps in a row end the run if they are not finite, or leave a part dead.
         }
     )
 
@@ -218,7 +238,9 @@ def _phase_faults(train: ConfigDict, model: ModelConfig, devices: int) -> Iterat
         )
     if train.patch < model.kernel_size + 2 * model.scale or not 0 <= train.window <= train.patch:
         yield f"patch={train.patch} must be wider than the kernel, and window={train.window} no wider than the patch"
-    if model.variant != "compact" and (train.window or train.learn != "all"):
+    if model.variant == "deblur" and (train.window or train.learn not in ("all", "first_kernel", "image")):
+        yield "the deblur variant takes no window, and learn is all, first_kernel or image"
+    if model.variant not in ("compact", "deblur") and (train.window or train.learn != "all"):
         yield "window and learn are settings of the compact model alone"
     if train.learn not in LEARNERS:
         yield f"learn is {train.learn!r}; choose one of {', '.join(LEARNERS)}"

@@ -113,18 +113,19 @@ def deblur() -> ConfigDict:
     """The model behind `deblur`. The last phase's larger patches hold wider kernels."""
     config = base_config()
     config.model.update(variant="deblur", scale=1, kernel_size=63, stages=4)
-    config.model.update(widths=(48, 64), units=1, kernel_width=24, hyper_width=16)
-    config.data.update(candidates=2, shrink_share=0.5, synthetic=20, screens=20, facades=20, validation=12)
+    config.model.update(widths=(48, 64), units=1, kernel_width=48, hyper_width=16)
+    config.data.update(candidates=3, shrink_share=0.6, synthetic=20, screens=20, facades=20, validation=6)
     camera = config.camera
     camera.update(simulation="wide_blur", quantise=True, jpeg_share=0.15, grey_share=0.25, finish_share=0.25)
     camera.update(soft_scene_share=0.15, highlight_share=0.1)
     camera.update(noise_levels=(0.0, 0.7, 1.3, 2.55), any_noise_share=0.45, max_noise=12.0)
     camera.families.update(shake=0.64, defocus=0.12, gaussian=0.14, resize=0.1, mixture=0.0)
-    config.train.update(steps=4000, batch=4, patch=144, known_share=0.45, loss="psnr", gamma=2.0, early_weight=0.3)
-    config.train.update(optimiser="soap", learning_rate=2e-3, weight_decay=0.03, clip=10.0)
-    config.train.update(warmup=60, halve_every=0, cooldown=1.0)
-    twice = 2 * config.train.get_ref("batch")  # Worked out late, so it follows a batch set on the command line.
-    add_pretraining(config, "level", 10_000, 4, batch=twice, patch=80, cooldown=0.0)
+    config.train.update(steps=5000, batch=2, patch=160, learn="image", known_share=0.4, loss="psnr", gamma=1.0)
+    config.train.update(optimiser="soap", learning_rate=2e-3, weight_decay=0.03, clip=5.0, early_weight=0.3)
+    config.train.update(warmup=60, halve_every=0, cooldown=0.6)
+    estimator = partial(add_pretraining, config, stages=4, learn="first_kernel", batch=2, clip=20.0)
+    estimator("a_estimator", 12_000, patch=160, learning_rate=1.2e-3, cooldown=0.3)
+    estimator("b_larger_patches", 3000, patch=240, learning_rate=5e-4, cooldown=0.8)
     config.round_batch, config.save_every = True, 1000
     return config
 

@@ -2,53 +2,74 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import nnx
-from jax import lax
 
-from udke_jax.model.layers.basic import local_mean, with_channel
+from udke_jax.model.layers.basic import local_mean, small
 from udke_jax.model.layers.conv import Conv
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
-    from udke_jax.model.unroll import Kernel, Weight
+    from udke_jax.model.deblur.evidence import Evidence
+    from udke_jax.model.unroll import Kernel
+
+    Features = Float[Array, "batch k k width"]
+
+_BLOCKS = 3
+
+
+class Judged(NamedTuple):
+    """Kernels, with what Net_K expects of a Wiener filter that uses them, in decibels."""
+
+    kernel: Float[Array, "*batch k k"]
+    gain: Float[Array, "*batch"]  # Over the blurred picture.
+    shortfall: Float[Array, "*batch"]  # From the true kernel's result.
 
 
 class NetK(nnx.Module):
     def __init__(self, width: int, rngs: nnx.Rngs) -> None:
-        self.hidden = nnx.List([Conv(inputs, width, rngs, 1.4, bias=True) for inputs in (8, width, width, width)])
-        self.tail = Conv(width, 8, rngs, 0.05)  # Two outputs are used. A CPU works out 8 faster.
+        def dense(inputs: int, outputs: int, gain: float) -> nnx.Linear:
+            return nnx.Linear(inputs, outputs, kernel_init=small(gain), rngs=rngs)
 
-    def __call__(self, solved: Kernel, previous: Kernel, beta: Weight) -> Kernel:
-        """A non-negative kernel of sum 1. Taps are measured against the trail's height, whatever its length."""
-        solved = _normalised(jnp.maximum(solved, 0) + 1e-3 * lax.stop_gradient(previous))
-        new, old = (kernel / _height(kernel) for kernel in (solved, lax.stop_gradient(previous)))
-        around = local_mean(local_mean(new[..., None], 2, "constant"), 2, "constant")[..., 0]
-        height = jnp.broadcast_to(jnp.log(_height(solved)) / 2 + 2, new.shape)
-        planes = [new, old, jnp.tanh(8 * new), jnp.tanh(8 * old), 3 * around, jnp.tanh(20 * around), height]
-        v = with_channel(jnp.stack(planes, -1), beta)
-        for layer in self.hidden:
-            v = jax.nn.relu(layer(v))
-        change, pace = self.tail(v)[..., 0], jax.nn.sigmoid(3 * self.tail(v)[..., 1] - 0.5)
-        proposed = _normalised(jax.nn.softplus(60 * (new + change / 3 - 0.12)) + 1e-9)
-        return _normalised(previous + pace * (proposed - previous))
+        self.head = Conv(16, width, rngs, 1.2, bias=True)
+        self.recall = dense(width, width, 0.3)
+        self.inner = nnx.List([Conv(width, width, rngs, 1.4, bias=True) for _ in range(_BLOCKS)])
+        self.outer = nnx.List([Conv(width, width, rngs, 0.4) for _ in range(_BLOCKS)])
+        self.context = nnx.List([dense(2 * width + 7, width, 1.0) for _ in range(_BLOCKS + 1)])
+        self.film = nnx.List([dense(width, 2 * width, 0.2) for _ in range(_BLOCKS)])
+        self.tail = Conv(width, 8, rngs, 0.03)
+        self.judge = dense(width, 2, 0.1)
 
+    def __call__(self, previous: Kernel, memory: Features, evidence: Evidence) -> tuple[Judged, Features]:
+        """Non-negative kernels of sum 1. Taps are measured against the trail's height, whatever its length."""
+        changes, facts = evidence
+        height = ((previous**3).sum((1, 2), keepdims=True) / (previous**2).sum((1, 2), keepdims=True))[..., None]
+        old, changes = previous[..., None] / height, changes / height
+        near = local_mean(local_mean(old, 2, "constant"), 2, "constant")
+        solved = jnp.tanh(3 * (old + changes[..., :1]))
+        planes = [2 * old, jnp.tanh(8 * old), jnp.tanh(6 * near), jnp.tanh(80 * near), solved, jnp.ones_like(old)]
+        v = self.head(jnp.concatenate([*planes, jnp.arcsinh(4 * changes), jnp.tanh(30 * changes)], -1))
+        v += self.recall(jnp.tanh(memory))
+        facts = jnp.concatenate([facts, jnp.log(height[:, 0, 0]) / 1.5 + 2], -1)
 
-def spread(kernel: Kernel) -> Float[Array, "batch 2"]:
-    """The logarithms of its mean squared radius and of its area, scaled to about -1 to 1."""
-    radius2 = ((np.indices(kernel.shape[1:], np.float32) - kernel.shape[1] // 2) ** 2).sum(0)
-    reach, area = (jnp.abs(kernel) * radius2).sum((1, 2)), 1 / (kernel**2).sum((1, 2))
-    return jnp.stack([jnp.log1p(reach) / 1.5 - 1.5, jnp.log(area) / 1.5 - 2], -1)
+        def summary(v: Features, layer: nnx.Linear) -> Float[Array, "batch c"]:
+            """Means on the trail and around it, which do not depend on how much of the support is empty."""
+            means = [(w * jax.nn.relu(v)).sum((1, 2)) / w.sum((1, 2)) for w in (old, planes[3])]
+            return jax.nn.silu(layer(jnp.concatenate([*means, facts], -1)))
 
-
-def _height(kernel: Kernel) -> Float[Array, "batch 1 1"]:
-    return (kernel**3).sum((1, 2), keepdims=True) / (kernel**2).sum((1, 2), keepdims=True)
-
-
-def _normalised(kernel: Kernel) -> Kernel:
-    return kernel / kernel.sum((1, 2), keepdims=True)
+        for inner, outer, context, film in zip(self.inner, self.outer, self.context, self.film, strict=False):
+            gain, bias = jnp.split(film(summary(v, context))[:, None, None], 2, -1)
+            v += outer(jax.nn.relu(inner(v) * (1 + gain) + bias))
+        out = self.tail(v)
+        taps = (
+            old * (1 + out[..., :1]) + 0.4 * changes[..., :1] + (out[..., 1:6] * jnp.tanh(changes)).sum(-1)[..., None]
+        )
+        # A soft threshold, which spares the faint skirt of what is there already.
+        taps += out[..., 6:7] / 4 - 0.02 - 0.1 * (1 - planes[3])
+        kernel = jax.nn.softplus(60 * taps[..., 0]) + 1e-4 * old[..., 0]
+        gain, shortfall = 3 * self.judge(summary(v, self.context[-1])).T
+        return Judged(kernel / kernel.sum((1, 2), keepdims=True), gain, shortfall), v

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
     from udke_jax.model.unroll import Image, Observation
 
+WHITE = 0.985  # A brighter sample may have been clipped.
+
 
 def inside(seen: Observation) -> Bool[Array, "batch h w 1"]:
     _, h, w, _ = seen.y.shape

@@ -1,0 +1,114 @@
+"""The loss of the deblurring model's estimator. It runs over a pyramid as on a photo, so it meets its own errors."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from functools import partial
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy.fft import next_fast_len
+
+from udke_jax.degradation.xla import HIGHEST
+from udke_jax.model.deblur.estimator import COARSEST, RATIO, noise_variance, spot
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Complex, Float
+
+    from udke_jax.model.deblur.estimator import Estimator
+    from udke_jax.model.unroll import Observation
+    from udke_jax.simulation.example import Example
+    from udke_jax.training.losses import Metrics
+
+    Kernel = Float[Array, "k k"]
+    Scalar = Float[Array, ""]
+    Spectrum = Complex[Array, "n n"]
+
+_DECIBELS = 10 / math.log(10)
+
+
+def estimator_loss(estimator: Estimator, seen: Observation, batch: Example) -> Metrics:
+    count, side, widest = len(seen.y), min(seen.y.shape[1:3]), batch.kernel.shape[-1]
+    levels = max(round(math.log(widest / COARSEST, RATIO)), 0) + 1
+    sharp = batch.x.mean(-1)
+    power = sum((jnp.diff(sharp, axis=axis) ** 2).mean((1, 2)) for axis in (1, 2)) + 1e-6
+    kernel, before, losses = jnp.broadcast_to(spot(5), (count, 5, 5)), RATIO ** (levels - 1), []
+    for level in reversed(range(levels)):
+        factor = side / next_fast_len(round(side / RATIO**level)) if level else 1
+        shrunk = _shrunk(seen, factor)
+        start = jax.vmap(partial(_enlarged, ratio=before / factor, size=math.ceil(widest / factor) | 1))(kernel)
+        found = estimator(shrunk, start, level)
+        score = jax.vmap(jax.vmap(partial(_errors, factor=factor)), (0, None, None))
+        distance, gain, shortfall = score(found.kernel, batch.kernel, noise_variance(shrunk) / power)
+        misjudged = jnp.stack([found.gain, found.shortfall]) - lax.stop_gradient(jnp.stack([gain, shortfall])).clip(-5)
+        # What an early kernel does to a picture matters less than how near it is.
+        harm = (0.15 if level else 1) * shortfall / _DECIBELS
+        losses.append((distance + harm + 0.1 * jnp.log1p(misjudged**2).sum(0)).mean())
+        kernel, before = found.kernel[-1], factor
+    return {
+        "kernel_loss": jnp.stack(losses).mean(),
+        "kernel_distance": distance[-1].mean(),
+        "wiener_gain": gain[-1].mean(),
+        "wiener_shortfall": shortfall[-1].mean(),
+    }
+
+
+def _shrunk(seen: Observation, factor: float) -> Observation:
+    count, h, w, _ = seen.y.shape
+    y = jax.image.resize(seen.y, (count, round(h / factor), round(w / factor), 3), "lanczos3")
+    extent = None if seen.extent is None else jnp.rint(seen.extent / factor).astype(jnp.int32)
+    return dataclasses.replace(
+        seen, y=y, noise=seen.noise / factor, compression=seen.compression / factor**3, extent=extent
+    )
+
+
+def _enlarged(kernel: Kernel, ratio: float, size: int) -> Kernel:
+    """And centred on its centroid, to the nearest pixel."""
+    old, new = (np.arange(n, dtype=np.float32) - n // 2 for n in (len(kernel), size))
+    centre = jnp.rint(jnp.stack([kernel.sum(1) @ old, kernel.sum(0) @ old]))
+    t = jnp.abs(new[:, None] / ratio + centre[:, None, None] - old)
+    down, across = jnp.where(t < 1, (1.5 * t - 2.5) * t * t + 1, jnp.where(t < 2, -0.5 * (t - 1) * (t - 2) ** 2, 0))
+    kernel = jnp.einsum("iu,uv,jv->ij", down, kernel, across, precision=HIGHEST).clip(0) + 1e-12
+    return kernel / kernel.sum()
+
+
+def _errors(kernel: Kernel, truth: Kernel, noise: Scalar, factor: float) -> tuple[Scalar, Scalar, Scalar]:
+    """At the best shift, for a picture with white slopes and this noise beside them.
+
+    The logarithm of the kernel's error, then a Wiener filter's gain and its shortfall from the truth's, in decibels.
+    """
+    angles = 2 * np.pi * np.fft.fftfreq(len(kernel) + 9).astype(np.float32)
+    rough = np.add.outer(*[4 * np.sin(angles / 2) ** 2] * 2)
+    scene, weights = 1 / (rough + 0.01), 1 / (rough + 0.15)
+    found, true = _transfer(kernel, angles), _transfer(truth, angles / factor)
+    true_here = true * _best_shift(lax.stop_gradient(weights * found * true.conj()), angles)
+    distance = jnp.log(_power(found - true_here, weights) / _power(true, weights) + 0.004)
+
+    def restored(assumed: Spectrum, actual: Spectrum) -> Scalar:
+        wiener = assumed.conj() / (assumed.real**2 + assumed.imag**2 + (2 * noise + 0.002) * rough)
+        return _DECIBELS * jnp.log(_power(1 - wiener * actual, scene) + 2 * noise * _power(wiener, 1) + 0.02)
+
+    untouched = _DECIBELS * jnp.log(_power(1 - true, scene) + 2 * noise + 0.02)
+    error = restored(found, true_here)
+    return distance, untouched - error, error - restored(true, true)
+
+
+def _transfer(kernel: Kernel, angles: Float[np.ndarray, " n"]) -> Spectrum:
+    waves = np.exp(1j * np.outer(angles, np.arange(len(kernel)) - len(kernel) // 2)).astype(np.complex64)
+    return jnp.einsum("iu,uv,jv->ij", waves, kernel.astype(jnp.complex64), waves, precision=HIGHEST)
+
+
+def _best_shift(cross: Spectrum, angles: Float[np.ndarray, " n"]) -> Spectrum:
+    """The phase ramp that fits this cross-spectrum best, in eighths of a pixel."""
+    waves = jnp.asarray(np.exp(1j * np.outer(np.arange(-24, 25) / 8, angles)), jnp.complex64)
+    fits = jnp.einsum("ai,ij,bj->ab", waves, cross.conj(), waves, precision=HIGHEST).real
+    down, across = jnp.unravel_index(fits.argmax(), fits.shape)
+    return jnp.outer(waves[down], waves[across])
+
+
+def _power(values: Spectrum, weights: Float[np.ndarray, "n n"] | float) -> Scalar:
+    return (weights * (values.real**2 + values.imag**2)).mean()
