@@ -5,10 +5,15 @@ BIN = $(VENV)/bin
 # The tests of one file share their compilations, so they stay in one process.
 PYTEST = $(BIN)/pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-all lint
+.PHONY: demo docs test test-all lint
 
 demo: $(VENV)/.base
 	$(BIN)/udke demo
+
+# It runs the tutorials, and fails on any warning.
+docs: $(VENV)/.docs
+	$(BIN)/python docs/reference.py
+	$(BIN)/sphinx-build --fail-on-warning --nitpicky --quiet --doctree-dir build/doctrees docs build/site
 
 test: $(VENV)/.dev
 	$(PYTEST) -m 'not long'
@@ -26,6 +31,10 @@ $(BIN)/pip:
 
 $(VENV)/.base: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[train,docs]'
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip

@@ -36,18 +36,22 @@ def main() -> None:
     for name in ("camera", "test"):
         np.save(work / f"{name}.npy", [astigmatic(rng) for _ in range(PHOTOS)])
 
-    if not (work / "pool.npz").exists():
+    if not (work / "shots").exists():
         every = max(len(list(photos.iterdir())) // PHOTOS, 1)
         shots = ("--data", photos, "--every", every, "--kernels", work / "camera.npy", "--noise", NOISE)
         udke("degrade", *shots, "-o", work / "shots")
-        udke("kernels", work / "shots/lr", "-o", work / "pool.npz")
-    settings = {"data.folders": photos, "camera.pools": work / "pool.npz", "train.steps": STEPS}
-    flags = (f"--config.{name}={value}" for name, value in settings.items())
-    udke("train", "--config", "finetune:compact_x2", "--workdir", work / "tuned", *flags)
+    models: dict[str, str | Path] = {"Shipped": "compact_x2"}
+    for source, folder in (("photos", "shots/lr"), ("pairs", "shots")):
+        if not (pool := work / f"{source}.npz").exists():
+            udke("kernels", work / folder, "-o", pool)
+        settings = {"data.folders": photos, "camera.pools": pool, "train.steps": STEPS}
+        flags = (f"--config.{name}={value}" for name, value in settings.items())
+        udke("train", "--config", "finetune:compact_x2", "--workdir", work / source, *flags)
+        models[f"Fine-tuned on a pool from {source}"] = work / source
 
-    test = ("--data", args.data / "BSD100", "--every", 4, "--noise", NOISE, "--passes", 1, "--kernels")
+    test = ("--data", args.data / "BSD100", "--every", 4, "--noise", NOISE, "--kernels")
     rows = []
-    for label, model in (("Shipped", "compact_x2"), ("Fine-tuned", work / "tuned")):
+    for label, model in models.items():
         own = evaluate(work, model, *test, work / "test.npy", "--baselines", "bicubic", "true-kernel")
         bicubic, blind, known = (own["BSD100", NOISE, method] for method in ("bicubic", "model", "true-kernel"))
         rows.append([label, bicubic["psnr_rgb"], blind["psnr_rgb"], known["psnr_rgb"], blind["kernel_psnr"]])

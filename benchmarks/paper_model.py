@@ -1,6 +1,7 @@
-"""Rewrite the paper model's tables in docs/results.md: python benchmarks/paper_model.py DATA [EXPERIMENT...]
+"""Rewrite the paper model's tables in docs/paper.md: python benchmarks/paper_model.py DATA [EXPERIMENT...]
 
-DATA holds train (photos), BSD100 and kernels/camera_x2. Runs are kept in --work, and finished ones are reused.
+DATA holds the photos in train*, Set5, BSD100, Urban100 and kernels/camera_x2, _x3 and _x4. Runs are kept in --work, and
+finished ones are reused. An ablation's name as EXPERIMENT trains that row alone, so that rows can run side by side.
 """
 
 import argparse
@@ -10,53 +11,74 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from scores import evaluate, publish
+from scores import evaluate, publish, udke
 from tabulate import tabulate
 
-from udke_jax.cli.train import load_config
-from udke_jax.training.loop import train
+from udke_jax import load_config, train
 
-NOISES, RATES = (0, 2.55, 7.65), (1e-4, 5e-4, 1e-3)
+SCALES, RATES = (2, 3, 4), (1e-4, 5e-4, 1e-3)
+GAUSSIAN = {f"camera.families.{name}": 0.0 for name in ("mixture", "defocus", "shake")}
+# Each row's changes to configs/ablation.py: those that its one-stage start shares, and then its own.
+ABLATIONS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    **{f"stages_{stages}": ({}, {"model.stages": stages}) for stages in (1, 2, 4, 6)},
+    **{f"gamma_{gamma}": ({}, {"train.gamma": float(gamma)}) for gamma in (1, 100)},
+    "second_seed": ({"seed": 1}, {}),
+    "gaussian": (GAUSSIAN, {}),
+    "gaussian_without_solve_k": (GAUSSIAN | {"model.variant": "without_solve_k"}, {}),
+}
+SCORES = ("psnr_rgb", "kernel_psnr")
 NARROW = {"model.widths": (8, 16), "model.units": 1}
 table = partial(tabulate, tablefmt="github", floatfmt=".2f", disable_numparse=[0])
 
 
 def run(data: Path, folder: Path, name: str, changes: dict[str, Any]) -> list[dict[str, Any]]:
     """Train a shipped config with these changes, and return the rows of its metrics."""
-    config = load_config(name)
-    shared = {"data.tfds": "", "data.folders": str(data / "train"), "data.cache": str(folder.parent / "cache")}
+    config, photos = load_config(name), ",".join(sorted(str(path) for path in data.glob("train*") if path.is_dir()))
+    shared = {"data.tfds": "", "data.folders": photos, "data.cache": str(folder.parent / "cache")}
     config.update_from_flattened_dict({**shared, "data.validation": 2, **changes})
     train(config, folder)
     return [json.loads(line) for line in (folder / "metrics.jsonl").read_text().splitlines()]
 
 
-def paper_protocol(data: Path) -> tuple[object, ...]:
-    return "--protocol", "paper", "--data", data / "BSD100", "--every", 4, "--kernels", data / "kernels/camera_x2"
+def paper_protocol(data: Path, scale: int = 2) -> tuple[object, ...]:
+    kernels = data / f"kernels/camera_x{scale}"
+    return "--protocol", "paper", "--data", data / "BSD100", "--every", 4, "--kernels", kernels, "--noise", 2.55
 
 
-def shipped(data: Path, work: Path) -> dict[str, str]:
-    found = evaluate(work, "paper_small_x2", *paper_protocol(data), "--per-stage", "--noise", *NOISES)
+def tables(data: Path, work: Path) -> dict[str, str]:
+    models, pools = [f"paper_small_x{s}" for s in SCALES], [data / f"kernels/camera_x{s}" for s in SCALES]
+    sets = [data / name for name in ("Set5", "BSD100", "Urban100")]
+    udke("tables", "--models", *models, "--data", *sets, "--kernels", *pools, "-o", work / "tables")
+    return {"tables": (work / "tables/tables.md").read_text()}
+
+
+def stages(data: Path, work: Path) -> dict[str, str]:
+    found = [evaluate(work, f"paper_small_x{s}", *paper_protocol(data, s), "--per-stage") for s in SCALES]
     names = {"bicubic": "Bicubic", "mean-kernel": "Given the mean kernel"}
     names |= {f"stage {t}": f"Stage {t}" for t in range(1, 5)} | {"true-kernel": "Given the true kernel"}
     columns = {"psnr_rgb": "Image", "kernel_psnr": "Kernel"}
     rows = [
-        [label, *(found["BSD100", noise, method].get(key) for key in columns for noise in NOISES)]
+        [label, *(summary["BSD100", 2.55, method].get(key) for key in columns for summary in found)]
         for method, label in names.items()
     ]
-    return {"paper_small": table(rows, ["", *(f"{kind}, noise {n}" for kind in columns.values() for n in NOISES)])}
+    return {"paper_small": table(rows, ["", *(f"{kind}, x{s}" for kind in columns.values() for s in SCALES)])}
+
+
+def ablation(data: Path, work: Path, name: str) -> list[object]:
+    """One row. It is scored on the real kernels, and then on Gaussian ones."""
+    shared, own = ABLATIONS[name]
+    start, model = work / f"start_{name if shared else 'shared'}", work / name / "latest.safetensors"
+    one_stage = {"model.stages": 1, "train.steps": 1}
+    run(data, start, "ablation", shared | one_stage)
+    run(data, model.parent, "ablation", shared | own | {"init": str(start), "pretrain.one_stage.steps": 0})
+    gaussians = "--protocol", "fkp", "--data", data / "BSD100", "--every", 4, "--noise", 2.55
+    found = (evaluate(work, model, *flags, "--baselines") for flags in (paper_protocol(data), gaussians))
+    return [f"`{name}`", *(row[key] for summary in found for row in summary.values() for key in SCORES)]
 
 
 def ablations(data: Path, work: Path) -> dict[str, str]:
-    short = {"train.steps": 500, "train.batch": 8, "train.early_weight": 1.0}
-    short |= {f"pretrain.{name}.steps": 0 for name in load_config("paper_small_x2").pretrain}
-    short |= {"train.patch": 48, "train.learning_rate": 4e-3, "train.cooldown": 0.6}
-    rows = []
-    for stages, gamma in ((1, 10), (2, 10), (4, 10), (6, 10), (4, 0), (4, 1), (4, 100)):
-        folder = work / f"stages_{stages}_gamma_{gamma}"
-        run(data, folder, "paper_small_x2", NARROW | short | {"model.stages": stages, "train.gamma": float(gamma)})
-        found = evaluate(work, folder, *paper_protocol(data), "--noise", 2.55, "--baselines")["BSD100", 2.55, "model"]
-        rows.append([str(stages), gamma, found["psnr_rgb"], found["kernel_psnr"]])
-    return {"ablations": table(rows, ["Stages", "Gamma", "Image", "Kernel"])}
+    headers = ["Row", "Image", "Kernel", "Image, Gaussians", "Kernel, Gaussians"]
+    return {"ablations": table([ablation(data, work, name) for name in ABLATIONS], headers)}
 
 
 def seeds(data: Path, work: Path) -> dict[str, str]:
@@ -85,16 +107,19 @@ def full_size(data: Path, work: Path) -> dict[str, str]:
 
 
 def main() -> None:
-    experiments = {function.__name__: function for function in (shipped, ablations, seeds, full_size)}
+    experiments = {function.__name__: function for function in (tables, stages, ablations, seeds, full_size)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("experiments", nargs="*", help=f"any of {', '.join(experiments)}; all by default")
     parser.add_argument("--work", type=Path, default=Path("runs/paper_model"))
     args = parser.parse_args()
-    if unknown := set(args.experiments) - set(experiments):
+    if unknown := set(args.experiments) - {*experiments, *ABLATIONS}:
         parser.error(f"no experiment named {', '.join(sorted(unknown))}")
     for name in args.experiments or experiments:
-        publish(experiments[name](args.data, args.work))
+        if name in ABLATIONS:
+            print(*ablation(args.data, args.work, name))
+        else:
+            publish(experiments[name](args.data, args.work))
 
 
 if __name__ == "__main__":

@@ -23,18 +23,18 @@ def evaluate_compact(work: Path, scale: int, *flags: object) -> Summary:
 
 def submit_all(data: Path, submit: Any) -> dict[tuple[Any, ...], Future[Summary]]:
     runs, quarter = {}, ("--data", data / "BSD100", "--every", 4)
-    once, only_bicubic = (*quarter, "--passes", 1), ("--baselines", "bicubic")
+    only_bicubic = "--baselines", "bicubic"
     for scale in SCALES:
         kernels = ("--kernels", data / "kernels" / f"camera_x{scale}")
         camera = (*kernels, "--noise", *NOISES)
-        runs["camera", scale] = submit(scale, *quarter, *camera, *only_bicubic)
-        runs["one pass", scale] = submit(scale, *once, *camera, "--per-stage", "--baselines", "first-kernel")
-        runs["estimated", scale] = submit(scale, *once, *camera, "--estimate-noise", "--baselines")
+        runs["camera", scale] = submit(scale, *quarter, *camera, "--per-stage", *only_bicubic, "first-kernel")
+        runs["flips", scale] = submit(scale, *quarter, *camera, "--passes", 4, "--baselines")
+        runs["estimated", scale] = submit(scale, *quarter, *camera, "--estimate-noise", "--baselines")
         whole = ("--data", *(data / name for name in SETS))
-        runs["sets", scale] = submit(scale, *whole, *kernels, "--noise", 2.55, "--passes", 1)
+        runs["sets", scale] = submit(scale, *whole, *kernels, "--noise", 2.55)
     for quality in (None, 90, 70):
         jpeg = ("--jpeg", quality) if quality else ()
-        runs["jpeg", quality] = submit(2, *once, "--protocol", "bicubic", *jpeg, "--estimate-noise", *only_bicubic)
+        runs["jpeg", quality] = submit(2, *quarter, "--protocol", "bicubic", *jpeg, "--estimate-noise", *only_bicubic)
     for name in ("fkp", "fkp-isotropic", "gaussian8"):
         runs["protocol", name] = submit(2, "--data", data / "Set5", "--protocol", name, *only_bicubic)
     return runs
@@ -47,11 +47,11 @@ def tables(runs: dict[tuple[Any, ...], Summary]) -> dict[str, str]:
         for noise in NOISES:
             head = [f"x{scale}", str(noise)]
             bicubic, ours = (runs["camera", scale]["BSD100", noise, method] for method in ("bicubic", "model"))
-            once, estimated = (runs[name, scale]["BSD100", noise, "model"] for name in ("one pass", "estimated"))
+            flips, estimated = (runs[name, scale]["BSD100", noise, "model"] for name in ("flips", "estimated"))
             scores = [bicubic["psnr_rgb"], ours["psnr_rgb"], ours["kernel_psnr"]]
-            camera.append([*head, *scores, once["psnr_rgb"], estimated["psnr_rgb"]])
-            parts = [runs["one pass", scale]["BSD100", noise, method] for method in ("first-kernel", "stage 1")]
-            stages.append([*head, *(part[key] - once[key] for key in ("kernel_psnr", "psnr_rgb") for part in parts)])
+            camera.append([*head, *scores, flips["psnr_rgb"], estimated["psnr_rgb"]])
+            parts = [runs["camera", scale]["BSD100", noise, method] for method in ("first-kernel", "stage 1")]
+            stages.append([*head, *(part[key] - ours[key] for key in ("kernel_psnr", "psnr_rgb") for part in parts)])
         for name in SETS:
             found = [runs["sets", scale][name, 2.55, m] for m in ("bicubic", "mean-kernel", "model", "true-kernel")]
             images = [f"{row['psnr_rgb']:.2f} / {row['ssim_rgb']:.4f}" for row in found]
@@ -65,7 +65,7 @@ def tables(runs: dict[tuple[Any, ...], Summary]) -> dict[str, str]:
     others = [[key[1], "0", *gain(summary, "psnr_y")] for key, summary in runs.items() if key[0] == "protocol"]
     methods = ["Bicubic", "Mean kernel", "Ours", "True kernel"]
     return {
-        "camera": table(camera, ["Scale", "Noise", "Bicubic", "Ours", "Kernel", "One pass", "Noise estimated"]),
+        "camera": table(camera, ["Scale", "Noise", "Bicubic", "Ours", "Kernel", "4 passes", "Noise estimated"]),
         "stages": table(
             stages,
             ["Scale", "Noise", "Kernel: K0", "Kernel: stage 1", "Image: K0 frozen", "Image: stage 1"],

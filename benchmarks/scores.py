@@ -1,4 +1,4 @@
-"""Running `udke` for a table, and putting the table in its place in docs/results.md."""
+"""Running `udke` for a table, and putting the table in its place in the docs."""
 
 import hashlib
 import re
@@ -11,7 +11,7 @@ from udke_jax.evaluation import report
 from udke_jax.model.store import locate
 from udke_jax.storage.paths import write_text
 
-PAGE = Path(__file__).parent.parent / "docs/results.md"
+DOCS = Path(__file__).parent.parent / "docs"
 Summary = dict[tuple[Any, ...], dict[str, Any]]  # By set, noise and method.
 
 
@@ -34,12 +34,10 @@ def evaluate(work: Path, model: str | Path, *flags: object) -> Summary:
 
 
 def publish(tables: dict[str, str]) -> None:
-    """Each table replaces the one under the line `<!-- table: NAME -->`."""
-    page = PAGE.read_text()
+    """Each replaces the table under the line `<!-- table: NAME -->`, or all up to `<!-- end -->` if that comes next."""
     for name, table in tables.items():
         print(f"\n{table}", flush=True)
-        found = re.search(rf"<!-- table: {name} -->\n((?:\|.*\n)*)", page)
-        if not found:
-            raise ValueError(f"{PAGE} has no place for the table {name}")
-        page = f"{page[: found.start(1)]}{table}\n{page[found.end(1) :]}"
-    write_text(PAGE, page)
+        place = re.compile(rf"(?<=<!-- table: {name} -->\n)((?:(?!<!--).*\n)*(?=<!-- end -->)|(?:\|.*\n)*)")
+        (page,) = (page for page in DOCS.glob("*.md") if place.search(page.read_text()))
+        before, _, after = place.split(page.read_text(), 1)
+        write_text(page, f"{before}{table}\n{after}")

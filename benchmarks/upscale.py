@@ -1,80 +1,73 @@
-"""`udke upscale` as a user meets it, from JPEG to JPEG: python benchmarks/upscale.py [--against CHECKOUT]"""
+"""The photo commands as a user meets them, from JPEG to JPEG: python benchmarks/upscale.py
 
-import argparse
+Run it on an idle machine. One unit is the time that Python takes to import JAX and make an array.
+"""
+
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
+from scores import publish
 from skimage import data
 from tabulate import tabulate
 
-import udke_jax as udke
-
-HERE = Path(__file__).resolve().parent.parent
-LARGE = (3000, 4000)
-CASES = [  # The name, the height and width, and the scale.
-    ("256x256, first run", (256, 256), 2),
-    ("256x256, second run", (256, 256), 2),
-    ("1.4 megapixels, x2, first run", (1024, 1368), 2),
-    ("1.4 megapixels, x2, second run", (1024, 1368), 2),
-    ("1.4 megapixels, x4, first run", (1024, 1368), 4),
-    ("1.4 megapixels, x4, second run", (1024, 1368), 4),
-    ("12 megapixels, x2, first run", LARGE, 2),
-    ("12 megapixels, x2, second run", LARGE, 2),
-]
+UNIT = "-c", "import jax; jax.numpy.zeros(1)"
 
 
-def photo(height: int, width: int) -> np.ndarray:
-    return np.tile(data.coffee(), (8, 7, 1))[:height, :width]
+def photos(folder: Path, sizes: list[tuple[int, int]]) -> Path:
+    folder.mkdir()
+    for number, (height, width) in enumerate(sizes):
+        Image.fromarray(np.tile(data.coffee(), (8, 7, 1))[:height, :width]).save(folder / f"{number}.jpg", quality=95)
+    return folder
 
 
-def run(checkout: Path, folder: Path, scale: int) -> tuple[float, float]:
-    """Seconds and peak gigabytes. Each checkout has its own compilation cache."""
-    env = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(folder / f"cache{hash(checkout)}")}
-    flags = ["upscale", folder / "in.jpg", "-o", folder / "out.jpg", "--overwrite", "--scale", str(scale)]
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-m", "udke_jax", *flags], cwd=checkout, env=env, stdout=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
+def timed(work: Path, *words: object) -> tuple[float, float]:
+    """Seconds and peak gigabytes."""
+    start, env = time.perf_counter(), {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(work / "cache")}
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    _, status, usage = os.wait4(subprocess.Popen([sys.executable, *map(str, words)], env=env, **quiet).pid, 0)
     if status:
-        raise RuntimeError(f"udke {flags} failed in {checkout}")
+        raise RuntimeError(f"python {' '.join(map(str, words))} failed")
     return time.perf_counter() - start, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
-def estimate_share() -> float:
-    """The time of `estimate_kernel` over that of `upscale`, on the large photo and once both are compiled."""
-    large, times = photo(*LARGE), []
-    udke.upscale(large[:720, :720])
-    for function in (udke.estimate_kernel, udke.upscale):
-        start = time.perf_counter()
-        function(large)
-        times.append(time.perf_counter() - start)
-    return times[0] / times[1]
+def rows(work: Path) -> Iterator[list[object]]:
+    def row(label: str, sizes: list[tuple[int, int]], *command: object, repeats: int = 1) -> list[object]:
+        folder = photos(Path(tempfile.mkdtemp(dir=work)) / "in", sizes)
+        words = "-m", "udke_jax", *command, folder, "-o", folder.with_name("out"), "--overwrite"
+        runs = [(*timed(work, *words), np.median([timed(work, *UNIT)[0] for _ in range(3)])) for _ in range(repeats)]
+        seconds, memory, unit = np.median(runs, 0)
+        print(label, seconds, flush=True)
+        return [f"`{' '.join(map(str, command))}`", label, seconds, seconds / unit, memory]
+
+    mixed = [tuple(size) for size in np.random.default_rng(0).integers(64, 513, (30, 2))]
+    side = round(np.prod(mixed, 1).mean() ** 0.5)
+    for command in ("upscale", "deblur"):
+        yield row("256x256, the first run ever", [(256, 256)], command)
+        yield row("256x256", [(256, 256)], command, repeats=5)
+        row("warm-up", [(70, 100), (130, 90), (200, 333), (500, 420)], command)
+        yield row("301x277, a new size", [(277, 301)], command)
+        yield row("30 pictures of 30 sizes", mixed, command)
+        yield row("The same pixels in one size", [(side, side)] * 30, command)
+        row("warm-up", [(1024, 1368)], command)
+        yield row("1.4 megapixels", [(1024, 1368)], command)
+        yield row("12 megapixels", [(3000, 4000)], command)
+    row("warm-up", [(300, 300)], "upscale", "--scale", 4)
+    yield row("1.4 megapixels", [(1024, 1368)], "upscale", "--scale", 4)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", type=Path, help="a checkout of another commit, to time in turn with this one")
-    other, rows = parser.parse_args().against, []
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for label, size, scale in CASES:
-            if label.endswith("first run"):
-                for cache in folder.glob("cache*"):
-                    shutil.rmtree(cache)
-            Image.fromarray(photo(*size)).save(folder / "in.jpg", quality=95)
-            rows.append([label, *run(HERE, folder, scale)])
-            if other and size != LARGE:
-                rows[-1].append(run(other, folder, scale)[0] / rows[-1][1])
-    print(tabulate(rows, ["", "Seconds", "Peak GB", *["Speed-up"] * bool(other)], "github", floatfmt=".2f"))
-    print(f"\nOn 12 megapixels estimate_kernel takes {estimate_share():.3f} of upscale's time")
+    with tempfile.TemporaryDirectory() as work:
+        headers = ["Command", "Input", "Seconds", "Units", "Peak GB"]
+        publish(
+            {"commands": tabulate(list(rows(Path(work))), headers, "github", floatfmt=("", "", ".1f", ".1f", ".2f"))}
+        )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""The recipe of the shipped `deblur`, from random weights. docs/deblurring.md explains it.
+"""The deblurring model's image steps. `init` is the export of a run of deblur_estimator.py.
 
-python train.py --config configs/deblur.py --workdir runs/deblur --config.data.folders=PHOTOS
+python train.py --config configs/deblur.py --workdir runs/deblur --config.data.folders=PHOTOS --config.init=FILE
 """
 
 from ml_collections import ConfigDict

@@ -59,3 +59,11 @@ def overlaid(pixels, kind):
 def grain(shape, sigma, level):
     smoothed = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), (sigma, sigma, 0))
     return level * smoothed / smoothed.std()
+
+
+def trail(size):
+    """A hooked camera shake that nearly fills its support, centred on its centroid."""
+    time = np.linspace(0, 1, 2000)
+    path = np.stack([7 * np.sin(4 * time), 15 * time**2 - 3 * np.sin(7 * time)]) * size / 29
+    counts = np.histogram2d(*(path - path.mean(1, keepdims=True)), bins=size, range=[(-size / 2, size / 2)] * 2)[0]
+    return ndimage.gaussian_filter(counts / 2000, 0.6)

@@ -1,16 +1,10 @@
 import ast
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
 
-import jax
-import pytest
 from PIL import Image
-from skimage import data
-
-from udke_jax import create_model, load_config, simulate
 
 ROOT = Path(__file__).parents[1]
 
@@ -56,21 +50,3 @@ def test_the_demo_beats_bicubic_and_draws_its_figure(udke, tmp_path):
     assert (status, Image.open(tmp_path / "demo.png").format) == (0, "PNG")
     assert ours > bicubic + 3
     assert udke("demo", "-o", tmp_path / "demo.png")[0] == 0
-
-
-def test_the_kernel_example_recovers_the_kernel():
-    assert runpy.run_path(ROOT / "examples/recover_kernel.py")["main"]() < 0.05
-
-
-def test_the_learning_example_improves_the_restoration():
-    before, after = runpy.run_path(ROOT / "examples/learn_through_solvers.py")["main"]()
-    assert after > before + 5
-
-
-@pytest.mark.long
-def test_the_own_loop_example_learns(quick_compile):
-    model = runpy.run_path(ROOT / "examples/own_loop.py")["main"]()
-    config, sharp = load_config("smoke"), data.chelsea()[None, 50:178, 150:278]
-    batch = jax.jit(lambda: simulate(jax.random.key(1), sharp, config))()
-    untrained, trained = (m(batch.y, batch.noise)[0][-1] - batch.x for m in (create_model(config), model))
-    assert (trained**2).mean() < 0.9 * (untrained**2).mean()

@@ -7,7 +7,7 @@ from udke_jax.cli.common import tell
 
 
 def _add_output_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", required=True, metavar="FILE.safetensors")
+    parser.add_argument("-o", "--output", required=True, metavar="FILE.safetensors", help="the model file to write")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
 
 

@@ -27,8 +27,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("several hosts").add_argument
     add("--distributed", action="store_true", help="let JAX find the cluster (TPU pod, Slurm, MPI)")
     add("--coordinator", metavar="HOST:PORT", help="or name process 0's address, with the next two")
-    add("--processes", type=int)
-    add("--process-id", type=int)
+    add("--processes", type=int, help="how many there are, with --coordinator")
+    add("--process-id", type=int, help="this one's number from 0, with --coordinator")
     add(
         "--coordinator-bind",
         metavar="ADDRESS:PORT",

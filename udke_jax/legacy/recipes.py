@@ -7,6 +7,7 @@ from udke_jax.training.recipes import compact
 
 
 def compact_from_x2(scale: int) -> ConfigDict:
+    """A compact model that starts from the shipped x2. It remains for config files that import it."""
     config = compact(scale)
     config.init = "compact_x2"
     add_pretraining(config, "a_first_kernel", 400, 2, learn="first_kernel", batch=24, learning_rate=2e-3)

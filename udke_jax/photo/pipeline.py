@@ -15,6 +15,7 @@ import numpy as np
 
 from udke_jax.choices import DEBLUR_MODEL
 from udke_jax.inference import engine, pyramid
+from udke_jax.inference.estimators.wide_blur import is_wide
 from udke_jax.inference.measurement import Measurement, estimate_kernels, measure
 from udke_jax.kernels import named, ops
 from udke_jax.photo import exposure, flux
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
 
     Image = Float[np.ndarray, "height width c"]
     Progress = Callable[[float], object] | None
+
+WIDE_BLUR = "the blur seems wider than this model can remove; try --kernel-size 31 (kernel_size=31), or deblur"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,6 +116,7 @@ def estimate(bands: list[Exposure], samples: Samples, plan: Plan, to_restore: bo
         with ThreadPoolExecutor(1) as helper:
             compiling = helper.submit(_restorer(colour, best, plan).prepare if to_restore else lambda: None)
             blur = _estimated_blur(estimate_kernels(model, best), plan)
+            notes += [WIDE_BLUR] if not plan.removed and is_wide(best.y) else []
             compiling.result()
     levels = [255 * band.total_noise / samples.white if options.noise is None else options.noise for band in bands]
     if (level := max(levels)) > (trained := model.config.max_noise):

@@ -1,4 +1,4 @@
-"""Training examples for deblurring: camera shake and defocus up to a ninth as wide as a periodic scene."""
+"""Training examples for deblurring: shake and defocus, by default up to a ninth as wide as a periodic scene."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def simulate(
 ) -> Example:
     kernel_key, noise_key, key = jax.random.split(key, 3)
     draw = Draws(key, 112)
-    size = pool.shape[-1] if len(pool) else min(pool.shape[-1], min(x.shape[:2]) // 9 | 1)
+    size = pool.shape[-1] if len(pool) else min(pool.shape[-1], camera.drawn_size or min(x.shape[:2]) // 9 | 1)
     kernel = from_pool(draw, sample_wide_kernel(kernel_key, size, camera.families), pool, camera)
     grey = (draw.uniform() < camera.grey_share) | is_grey(x)
     x = periodic_part(jnp.where(grey, x[..., 1:2], x))

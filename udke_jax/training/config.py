@@ -222,8 +222,8 @@ def _faults(config: ConfigDict) -> Iterator[str]:
             yield f"camera.{name} must be from 0 to 1"
     if camera.get("simulation", "plain") not in ("plain", "photos", "wide_blur"):
         yield f"camera.simulation is {camera.simulation!r}; choose plain, photos or wide_blur"
-    if (drawn := camera.get("drawn_size", 0)) and (drawn < 3 or drawn % 2 == 0 or camera.simulation != "plain"):
-        yield 'camera.drawn_size must be 0, or odd from 3 up in the "plain" simulation'
+    if (drawn := camera.get("drawn_size", 0)) and (drawn < 3 or drawn % 2 == 0 or camera.simulation == "photos"):
+        yield 'camera.drawn_size must be 0 or odd from 3 up, and 0 in the "photos" simulation'
     if min(camera.families.values()) < 0 or not sum(camera.families.values()):
         yield "camera.families must be non-negative weights, not all 0"
     if min(camera.noise_levels, default=-1) < 0:

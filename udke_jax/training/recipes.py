@@ -12,6 +12,7 @@ from udke_jax.training.config import add_pretraining, base_config
 
 
 def paper(scale: int) -> ConfigDict:
+    """The paper's model and recipe at full size, on DIV2K."""
     config = base_config()
     config.model.scale = scale
     config.data.tfds = "div2k"
@@ -109,8 +110,8 @@ def _simulate_photos(config: ConfigDict) -> None:
     config.camera.families.update(gaussian=0.2, resize=0.2)
 
 
-def deblur() -> ConfigDict:
-    """The model behind `deblur`. The last phase's larger patches hold wider kernels."""
+def deblur(estimator: bool = False) -> ConfigDict:
+    """The model behind `deblur`. One run trains its `estimator`, and a second the image steps."""
     config = base_config()
     config.model.update(variant="deblur", scale=1, kernel_size=63, stages=4)
     config.model.update(widths=(48, 64), units=1, kernel_width=48, hyper_width=16)
@@ -120,13 +121,15 @@ def deblur() -> ConfigDict:
     camera.update(soft_scene_share=0.15, highlight_share=0.1)
     camera.update(noise_levels=(0.0, 0.7, 1.3, 2.55), any_noise_share=0.45, max_noise=12.0)
     camera.families.update(shake=0.64, defocus=0.12, gaussian=0.14, resize=0.1, mixture=0.0)
-    config.train.update(steps=5000, batch=2, patch=160, learn="image", known_share=0.4, loss="psnr", gamma=1.0)
-    config.train.update(optimiser="soap", learning_rate=2e-3, weight_decay=0.03, clip=5.0, early_weight=0.3)
-    config.train.update(warmup=60, halve_every=0, cooldown=0.6)
-    estimator = partial(add_pretraining, config, stages=4, learn="first_kernel", batch=2, clip=20.0)
-    estimator("a_estimator", 12_000, patch=160, learning_rate=1.2e-3, cooldown=0.3)
-    estimator("b_larger_patches", 3000, patch=240, learning_rate=5e-4, cooldown=0.8)
+    config.train.update(optimiser="soap", weight_decay=0.03, warmup=60, halve_every=0, batch=2, loss="psnr", gamma=1.0)
     config.round_batch, config.save_every = True, 1000
+    if estimator:
+        config.train.update(learn="first_kernel", clip=20.0, steps=3000, patch=240, learning_rate=5e-4, cooldown=0.8)
+        add_pretraining(config, "small_patches", 12_000, 4, patch=160, learning_rate=1.2e-3, cooldown=0.3)
+    else:
+        camera.drawn_size = 41
+        config.train.update(learn="image", clip=5.0, steps=7000, patch=160, learning_rate=1.5e-3, cooldown=0.6)
+        config.train.update(known_share=0.35, early_weight=0.2)
     return config
 
 
