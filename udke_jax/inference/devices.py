@@ -21,6 +21,12 @@ if TYPE_CHECKING:
 PIXELS = 2**20  # Of the results that an accelerator works on at once.
 
 
+def finite(array: np.ndarray) -> np.ndarray:
+    if not np.isfinite(array).all():
+        raise FloatingPointError("the model produced NaN or infinity on this picture")
+    return array
+
+
 def accelerators() -> tuple[Any, ...]:
     """None on a CPU, where a batch is no faster than its tiles one by one."""
     return () if jax.default_backend() == "cpu" else tuple(jax.local_devices())

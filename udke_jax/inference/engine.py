@@ -14,8 +14,8 @@ import numpy as np
 from udke_jax.choices import PASSES
 from udke_jax.imagefiles.picture import from_float
 from udke_jax.inference import crops, devices, self_ensemble, tiles
+from udke_jax.inference.devices import finite
 from udke_jax.inference.estimators import overlays
-from udke_jax.inference.measurement import finite
 from udke_jax.kernels.centre_grid import positions
 from udke_jax.kernels.ops import trimmed
 from udke_jax.model.compact.int8 import backend

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from udke_jax.inference import crops, pyramid, tiles
+from udke_jax.inference.devices import finite
 from udke_jax.inference.estimators import overlays
 from udke_jax.inference.estimators.jpeg import estimate_compression
 from udke_jax.model.export_cache import CachedJit
@@ -69,12 +70,6 @@ def estimate_kernels(model: Model, measured: Measurement, periodic: bool = False
     parts = y[None] if whole else crops.BY_NAME[hints.kernel_crops](y, hints.border)
     seen = dataclasses.replace(measured.observation(parts), pooled=len(parts) > 1)
     return finite(np.asarray(_kernels(model, seen)))
-
-
-def finite(array: np.ndarray) -> np.ndarray:
-    if not np.isfinite(array).all():
-        raise FloatingPointError("the model produced NaN or infinity on this picture")
-    return array
 
 
 @CachedJit

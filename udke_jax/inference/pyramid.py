@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from udke_jax.inference.devices import finite
 from udke_jax.kernels import ops
-from udke_jax.model.deblur.estimator import COARSEST, RATIO, spot
+from udke_jax.model.deblur.estimator import COARSEST, RATIO, levels, spot
 from udke_jax.model.deblur.kernel_net import Judged
 from udke_jax.model.export_cache import CachedJit
 from udke_jax.model.unroll import Observation
@@ -24,38 +25,53 @@ if TYPE_CHECKING:
     from udke_jax.model.deblur.model import Deblur
     from udke_jax.model.interface import Model
 
-ROUNDS = 1
 _CANVASES, _SUPPORTS = (160, 320, 640), (31, 63)  # Each pair is compiled once.
 _ISLAND = 0.03  # A separate patch of a kernel with less of its weight is taken for noise.
+_SMALLEST = 24  # Pixels on a picture's shorter side, below which there is too little to go by.
+# Of Net_K's judgements, in decibels.
+_DOUBTFUL, _UNUSABLE, _WORTHWHILE = 0.7, 1.6, 0.15
 
-
-WARNINGS: dict[str, str] = {}
+WARNINGS = {
+    "narrower": "the first estimate of the blur failed its check, so a narrower one was used",
+    "input": "no blur could be found with confidence, so only noise was removed",
+}
 
 
 class Found(NamedTuple):
     kernel: Kernel
-    fallback: str | None = None  # What took the place of an estimate that failed its check.
+    fallback: str | None = None  # One of `WARNINGS`: what took the place of an estimate that failed its check.
 
 
 def estimate(model: Model, measured: Measurement, size: int | None = None) -> Found:
     """A centred kernel of this size, or else as wide as the blur turns out to be."""
-    widest = size or max(min(model.config.kernel_size, min(measured.y.shape[:2]) // 6 | 1), 3)
-    kernel = _coarse_to_fine(model, measured, widest).kernel
-    return Found(ops.normalise(ops.resized(kernel, size or min(len(ops.trimmed(kernel, negligible=1e-3)), widest))))
+    side = min(measured.y.shape[:2])
+    widest, nothing = (
+        size or min(model.config.kernel_size, side // 6 | 1),
+        Found(np.pad([[1.0]], (size or 3) // 2), "input"),
+    )
+    if side < _SMALLEST or not np.ptp(measured.y, (0, 1)).any():
+        return nothing
+    best, fallback = _coarse_to_fine(model, measured, widest), None
+    # In the smallest levels a scene's own streaks can pass for blur. A narrower estimate starts from a larger level.
+    if best.shortfall > _DOUBTFUL and widest > 2 * COARSEST:
+        narrower = _coarse_to_fine(model, measured, widest // 2 | 1)
+        if narrower.shortfall < best.shortfall:
+            best, fallback = narrower, "narrower"
+    if best.gain < _WORTHWHILE or best.shortfall > _UNUSABLE:
+        return nothing
+    size = size or min(len(ops.trimmed(best.kernel, negligible=1e-3)), widest)
+    return Found(ops.normalise(ops.resized(best.kernel, size)), fallback)
 
 
-def _coarse_to_fine(model: Model, measured: Measurement, widest: int) -> Judged:
+def _coarse_to_fine(model: Model, measured: Measurement, widest: int) -> Any:
     kernel, centre = spot(5), _richest_place(measured.y)
-    for level in reversed(range(max(round(math.log(widest / COARSEST, RATIO)), 0) + 1)):
-        limit = min(widest, math.ceil(widest / RATIO**level + 2) | 1)
-        for _ in range(ROUNDS):
-            found = _improved(model, measured, centre, level, _tidied(kernel, limit))
-            kernel = found.kernel
-        kernel = ops.rescaled(_tidied(kernel, limit), RATIO if level else 1)
+    for level, limit in levels(widest):
+        found = _improved(model, measured, centre, level, _tidied(kernel, limit))
+        kernel = ops.rescaled(_tidied(found.kernel, limit), RATIO if level else 1)
     return found._replace(kernel=kernel)
 
 
-def _improved(model: Model, measured: Measurement, centre: np.ndarray, level: int, kernel: Kernel) -> Judged:
+def _improved(model: Model, measured: Measurement, centre: np.ndarray, level: int, kernel: Kernel) -> Any:
     """The last stage's result, on the shrunk picture or on the part of it that fits a canvas."""
     factor, margin = RATIO**level, len(kernel) + 6
     sides = np.maximum(np.array(measured.y.shape[:2]) / factor, 1).astype(int)
@@ -65,7 +81,8 @@ def _improved(model: Model, measured: Measurement, centre: np.ndarray, level: in
     part = _shrunk(measured.y, centre, np.minimum(sides, canvas - margin), factor)
     shrunk = measured._replace(noise=measured.noise / factor, compression=measured.compression / factor**3)
     seen, start = shrunk.on_canvases([part], (canvas, canvas)), ops.resized(kernel, support).astype(np.float32)
-    found = Judged(*(np.asarray(v, np.float64) for v in _last_stage(model, seen, start[None], np.float32(level))))
+    last = _last_stage(model, seen, start[None], np.float32(level))
+    found = Judged._make(finite(np.asarray(v, np.float64)) for v in last)
     return found._replace(kernel=ops.resized(found.kernel, len(kernel) + 12))
 
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 TILE = 256  # LR pixels.
 HALO = 16  # LR pixels at a tile's inner edge that are computed and thrown away.
 SMALLEST = 64
+_CANVASES = (192, 320, 448, 640)  # For deblurring. Each is compiled once.
 STEP = 8  # Tiles start on multiples of this, so that the U-Nets' strides see the same grid in each.
 _SIDES = (48, 80, 128, 160, 256, 384, 512)
 _SMALL_SIDE, _LARGE_PICTURE = 144, 2_000_000
@@ -52,8 +53,9 @@ def spans(length: int, tile: int, halo: int = HALO, border: int = 0) -> list[Spa
 
 def with_margin(shape: tuple[int, ...], blur: int) -> tuple[tuple[int, int], list[list[Span]]]:
     """The square canvas that wastes least, and tiles that leave an unobserved margin on it as wide as the blur."""
-    halo, least = math.ceil((blur // 2 + 12) / STEP) * STEP, math.ceil(blur / 80)
-    rooms = {side: (side - blur - 4) // STEP * STEP for side in (320 * least, 320 * max(least, 2))}
+    halo = math.ceil((blur // 2 + 12) / STEP) * STEP
+    sides = [side for side in _CANVASES if side >= 4 * blur] or [320 * math.ceil(blur / 80)]
+    rooms = {side: (side - blur - 4) // STEP * STEP for side in sides}
     side = min(rooms, key=lambda side: math.prod(side * _count(n, rooms[side], halo) for n in shape))
     return (side, side), [_spaced(n, rooms[side], halo) for n in shape]
 

@@ -96,7 +96,8 @@ def base_config() -> ConfigDict:
                 "accumulate": 1,  # Split each device's share into this many parts, to save memory.
                 "patch": 128,  # The side of a training crop, in HR pixels.
                 # Compact model: the side of the part of the patch that Net_X learns from, or 0 for all. A kernel
-                # needs a large patch, while Net_X learns fastest from many small ones.
+                # needs a large patch, while Net_X learns fastest from many small ones. Deblur model: the widest kernel
+                # that the estimator's pyramid allows for, or 0 for the widest that is drawn.
                 "window": 0,
                 # The parts to train, with the rest frozen: "all", "first_kernel" or "image", and for the compact
                 # model "kernel" or "image_and_first_kernel". The paper's model takes only "all".

@@ -35,7 +35,7 @@ def deblur_loss(model: Deblur, batch: Example, train: ConfigDict) -> Metrics:
     """Of the parts that `train.learn` names."""
     seen = observe(batch.y, batch.noise, batch.compression)
     seen = dataclasses.replace(seen, extent=jax.vmap(_extent)(batch))
-    metrics = {} if train.learn == "image" else estimator_loss(model.net_k0, seen, batch)
+    metrics = {} if train.learn == "image" else estimator_loss(model.net_k0, seen, batch, train.window)
     metrics |= {} if train.learn == "first_kernel" else _restorer_loss(model, seen, batch, train)
     return {"loss": jnp.asarray(metrics.get("image_loss", 0) + train.gamma * metrics.get("kernel_loss", 0)), **metrics}
 
@@ -78,7 +78,8 @@ def _distorted(draw: Draws, kernel: Kernel, amount: Scalar) -> Kernel:
     ghost = jnp.where(draw.uniform() < 0.5, wrong[::-1, ::-1], wrong.T)
     haze = _smoothed(kernel, draw.uniform(1, 5)) * jnp.exp(patches)
     shares = amount * draw.uniform(-0.7, 0.8, (3,)).clip(0) ** 2 * np.array([1, 1, 2], np.float32)
-    wrong = wrong / wrong.sum() + sum(s * v / v.sum() for s, v in zip(shares, (spot(size), ghost, haze), strict=True))
+    faults = jnp.stack([spot(size), ghost, haze])
+    wrong = wrong / wrong.sum() + ((shares / faults.sum((1, 2)))[:, None, None] * faults).sum(0)
     return wrong / wrong.sum()
 
 

@@ -14,7 +14,7 @@ from jax import lax
 from scipy.fft import next_fast_len
 
 from udke_jax.degradation.xla import HIGHEST
-from udke_jax.model.deblur.estimator import COARSEST, RATIO, noise_variance, spot
+from udke_jax.model.deblur.estimator import RATIO, levels, noise_variance, spot
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Complex, Float
@@ -31,16 +31,17 @@ if TYPE_CHECKING:
 _DECIBELS = 10 / math.log(10)
 
 
-def estimator_loss(estimator: Estimator, seen: Observation, batch: Example) -> Metrics:
-    count, side, widest = len(seen.y), min(seen.y.shape[1:3]), batch.kernel.shape[-1]
-    levels = max(round(math.log(widest / COARSEST, RATIO)), 0) + 1
+def estimator_loss(estimator: Estimator, seen: Observation, batch: Example, widest: int = 0) -> Metrics:
+    """The pyramid is as deep as for a kernel so wide, or by default for the batch's."""
+    count, side, drawn = len(seen.y), min(seen.y.shape[1:3]), batch.kernel.shape[-1]
+    pyramid = levels(widest or drawn)
     sharp = batch.x.mean(-1)
     power = sum((jnp.diff(sharp, axis=axis) ** 2).mean((1, 2)) for axis in (1, 2)) + 1e-6
-    kernel, before, losses = jnp.broadcast_to(spot(5), (count, 5, 5)), RATIO ** (levels - 1), []
-    for level in reversed(range(levels)):
+    kernel, before, losses = jnp.broadcast_to(spot(5), (count, 5, 5)), RATIO ** pyramid[0][0], []
+    for level, limit in pyramid:
         factor = side / next_fast_len(round(side / RATIO**level)) if level else 1
         shrunk = _shrunk(seen, factor)
-        start = jax.vmap(partial(_enlarged, ratio=before / factor, size=math.ceil(widest / factor) | 1))(kernel)
+        start = jax.vmap(partial(_enlarged, ratio=before / factor, size=min(limit, drawn)))(kernel)
         found = estimator(shrunk, start, level)
         score = jax.vmap(jax.vmap(partial(_errors, factor=factor)), (0, None, None))
         distance, gain, shortfall = score(found.kernel, batch.kernel, noise_variance(shrunk) / power)

@@ -124,8 +124,11 @@ def deblur(estimator: bool = False) -> ConfigDict:
     config.train.update(optimiser="soap", weight_decay=0.03, warmup=60, halve_every=0, batch=2, loss="psnr", gamma=1.0)
     config.round_batch, config.save_every = True, 1000
     if estimator:
-        config.train.update(learn="first_kernel", clip=20.0, steps=3000, patch=240, learning_rate=5e-4, cooldown=0.8)
-        add_pretraining(config, "small_patches", 12_000, 4, patch=160, learning_rate=1.2e-3, cooldown=0.3)
+        config.train.update(learn="first_kernel", clip=20.0, steps=2500, patch=240, learning_rate=6e-4, cooldown=0.9)
+        add_pretraining(config, "a_shallow", 8000, 4, patch=160, window=0, learning_rate=1.2e-3, cooldown=0.0)
+        # As deep as on a photo. The smallest levels mislead, and Net_K must learn to recover or to say so.
+        add_pretraining(config, "b_deep", 6000, 4, patch=160, window=27, learning_rate=1e-3, cooldown=0.3)
+        config.train.window = 41
     else:
         camera.drawn_size = 41
         config.train.update(learn="image", clip=5.0, steps=7000, patch=160, learning_rate=1.5e-3, cooldown=0.6)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import jax
@@ -33,14 +34,20 @@ class Estimator(nnx.Module):
         """Every stage's result, along a first axis. Level 0 is the picture's own size, and the others are shrunk."""
         y = margins.bridged(seen).mean(-1)
         counted = margins.inside(seen)[..., 0] & (seen.y.mean(-1) <= margins.WHITE)
-        variance, levels = noise_variance(seen), jnp.full(len(y), level, jnp.float32)
+        variance, depth = noise_variance(seen), jnp.full(len(y), level, jnp.float32)
 
         def stage(state: tuple[Kernel, Array], _: None) -> tuple[tuple[Kernel, Array], Judged]:
             kernel = lax.stop_gradient(state[0])  # Each stage learns from its own result, which is far steadier.
-            judged, memory = self.net_k(kernel, state[1], jax.vmap(gather)(y, counted, variance, kernel, levels))
+            judged, memory = self.net_k(kernel, state[1], jax.vmap(gather)(y, counted, variance, kernel, depth))
             return (judged.kernel, memory), judged
 
         return lax.scan(stage, (start, jnp.zeros((*start.shape, self.width))), length=STAGES)[1]
+
+
+def levels(widest: int) -> list[tuple[int, int]]:
+    """From coarse to fine: each level, and how wide a kernel may be there."""
+    deepest = max(round(math.log(widest / COARSEST, RATIO)), 0)
+    return [(level, min(widest, math.ceil(widest / RATIO**level + 1) | 1)) for level in range(deepest, -1, -1)]
 
 
 def noise_variance(seen: Observation) -> Float[Array, " batch"]:
