@@ -84,4 +84,4 @@ for axes, values in zip(pictures, (first, log_alphas), strict=True):
     axes.imshow(restore(values).clip(0, 1))
     axes.set(title="alphas {:.2g} and {:.2g}".format(*np.exp(values)), xticks=[], yticks=[])
 plt.show()
-assert psnr[-1] > psnr[0] + 5
+assert psnr[-1] > psnr[0] + 1

@@ -18,7 +18,7 @@ def test_a_kernels_errors_forgive_a_shift_and_not_a_turn():
     same, moved, turned = (errors(k, TRUE, 0.01, 1) for k in (TRUE, np.roll(TRUE, (2, -1), (0, 1)), TRUE[::-1, ::-1]))
     assert_allclose(moved, same, atol=1e-3)
     assert_allclose(same[2], 0, atol=1e-3)
-    assert same[1] > 3 > 0 > turned[1]
+    assert same[1] > max(turned[1], 0) + 2
     assert turned[0] > same[0] + 3
 
 

@@ -15,7 +15,7 @@ EVERYWHERE = np.ones((128, 128), bool)
 
 
 def changes(y, counted=EVERYWHERE, variance=1e-5, kernel=GUESS):
-    return np.asarray(jax.jit(gather)(np.float32(y), counted, variance, np.float32(kernel), 0.0).changes)
+    return np.array(jax.jit(gather)(np.float32(y), counted, variance, np.float32(kernel), 0.0).changes)
 
 
 def agreement(change, wanted):
