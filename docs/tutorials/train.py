@@ -49,7 +49,7 @@ for name in ("astronaut", "chelsea", "coffee"):
 scores = udke.evaluate(model, photos, protocol="paper", noise=[2.55], per_stage=True, output=folder / "report")
 psnr = {row["method"]: round(row["psnr_rgb"], 2) for row in scores}
 print(psnr)
-plt.figure(figsize=(12, 7)).figimage(Image.open(folder / "report/figures/set1_case1.png"), resize=True)
+plt.figure(figsize=(12, 7)).add_subplot().imshow(Image.open(folder / "report/figures/set1_case1.png"))
 plt.axis("off")
 plt.show()
 assert psnr["model"] > psnr["bicubic"]
