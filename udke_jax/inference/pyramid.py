@@ -45,16 +45,15 @@ class Found(NamedTuple):
 def estimate(model: Model, measured: Measurement, size: int | None = None) -> Found:
     """A centred kernel of this size, or else as wide as the blur turns out to be."""
     side = min(measured.y.shape[:2])
-    widest, nothing = (
-        size or min(model.config.kernel_size, side // 6 | 1),
-        Found(np.pad([[1.0]], (size or 3) // 2), "input"),
-    )
+    widest = size or min(model.config.kernel_size, side // 6 | 1)
+    nothing = Found(np.pad([[1.0]], (size or 3) // 2), "input")
     if side < _SMALLEST or not np.ptp(measured.y, (0, 1)).any():
         return nothing
-    best, fallback = _coarse_to_fine(model, measured, widest), None
+    centre = _richest_place(measured.y)
+    best, fallback = _coarse_to_fine(model, measured, centre, widest), None
     # In the smallest levels a scene's own streaks can pass for blur. A narrower estimate starts from a larger level.
     if best.shortfall > _DOUBTFUL and widest > 2 * COARSEST:
-        narrower = _coarse_to_fine(model, measured, widest // 2 | 1)
+        narrower = _coarse_to_fine(model, measured, centre, widest // 2 | 1)
         if narrower.shortfall < best.shortfall:
             best, fallback = narrower, "narrower"
     if best.gain < _WORTHWHILE or best.shortfall > _UNUSABLE:
@@ -63,8 +62,8 @@ def estimate(model: Model, measured: Measurement, size: int | None = None) -> Fo
     return Found(ops.normalise(ops.resized(best.kernel, size)), fallback)
 
 
-def _coarse_to_fine(model: Model, measured: Measurement, widest: int) -> Any:
-    kernel, centre = spot(5), _richest_place(measured.y)
+def _coarse_to_fine(model: Model, measured: Measurement, centre: np.ndarray, widest: int) -> Any:
+    kernel = spot(5)
     for level, limit in levels(widest):
         found = _improved(model, measured, centre, level, _tidied(kernel, limit))
         kernel = ops.rescaled(_tidied(found.kernel, limit), RATIO if level else 1)

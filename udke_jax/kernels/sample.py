@@ -191,15 +191,19 @@ def _shake(draw: Draws, points: Float[Array, "2 k k"], pixel: Float[Array, ""]) 
     return (dwell * jnp.exp(-distance2 / (2 * spot**2))).sum(-1)
 
 
+def cubic(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Keys' cubic at these distances, which may be traced."""
+    return jnp.where(t < 1, (1.5 * t - 2.5) * t * t + 1, jnp.where(t < 2, -0.5 * (t - 1) * (t - 2) ** 2, 0))
+
+
 def resizer(
     draw: Draws, points: Float[Array, " k"], shares: tuple[float, ...] = (0.65, 0.8, 0.9), spread: float = 0.05
 ) -> Float[Array, "k k"]:
     """The antialiasing filter of an image resizer: cubic, Lanczos, triangle or box, by their cumulative shares."""
     t = jnp.abs(points) * draw.uniform(1 - spread, 1 + spread)
-    cubic = jnp.where(t < 1, (1.5 * t - 2.5) * t * t + 1, jnp.where(t < 2, -0.5 * (t - 1) * (t - 2) ** 2, 0))
     lanczos = jnp.sinc(t) * jnp.sinc(t / 3) * (t < 3)
     box = jnp.clip((0.5 - t) / (points[1] - points[0]) + 0.5, 0, 1)
-    line = jnp.stack([cubic, lanczos, jnp.maximum(1 - t, 0), box])[(draw.uniform() > jnp.array(shares)).sum()]
+    line = jnp.stack([cubic(t), lanczos, jnp.maximum(1 - t, 0), box])[(draw.uniform() > jnp.array(shares)).sum()]
     return line[:, None] * line
 
 

@@ -14,6 +14,7 @@ from jax import lax
 from scipy.fft import next_fast_len
 
 from udke_jax.degradation.xla import HIGHEST
+from udke_jax.kernels.sample import cubic
 from udke_jax.model.deblur.estimator import RATIO, levels, noise_variance, spot
 
 if TYPE_CHECKING:
@@ -71,8 +72,7 @@ def _enlarged(kernel: Kernel, ratio: float, size: int) -> Kernel:
     """And centred on its centroid, to the nearest pixel."""
     old, new = (np.arange(n, dtype=np.float32) - n // 2 for n in (len(kernel), size))
     centre = jnp.rint(jnp.stack([kernel.sum(1) @ old, kernel.sum(0) @ old]))
-    t = jnp.abs(new[:, None] / ratio + centre[:, None, None] - old)
-    down, across = jnp.where(t < 1, (1.5 * t - 2.5) * t * t + 1, jnp.where(t < 2, -0.5 * (t - 1) * (t - 2) ** 2, 0))
+    down, across = cubic(jnp.abs(new[:, None] / ratio + centre[:, None, None] - old))
     kernel = jnp.einsum("iu,uv,jv->ij", down, kernel, across, precision=HIGHEST).clip(0) + 1e-12
     return kernel / kernel.sum()
 

@@ -97,10 +97,8 @@ def _correlations(
     weights *= ((edges**2).sum() + 1) / ((weights * edges**2).sum() + 1)
     echoes = (spectrum(weights * rest) * of_edges.conj()).sum(0)
     power = (of_edges.real**2 + of_edges.imag**2).sum(0)
-    misfit, whitening = (
-        blurred * _adjoint(edges).conj() - transfer * power,
-        _smoothed(power, 1) + 0.1 * power.mean() + 1,
-    )
+    misfit = blurred * _adjoint(edges).conj() - transfer * power
+    whitening = _smoothed(power, 1) + 0.1 * power.mean() + 1
 
     # Texture, once its contrast is levelled, should be as white as the filter lets it be.
     colour = _adjoint(found / (near + 0.05 * mean)) * sharp.conj()
