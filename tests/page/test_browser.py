@@ -208,7 +208,7 @@ def test_a_large_photo_gets_a_preview_and_its_full_run_can_be_cancelled(page, ph
     assert page.locator(".download").count() == 0
 
     page.click("#whole")
-    page.wait_for_selector("#status:has-text('Enlarging the picture') progress[value]")
+    page.wait_for_selector("#status:has-text('Restoring the picture') progress[value]")
     assert page.get_by_label("Noise").is_disabled()
     page.click("#cancel")
     page.wait_for_selector("#status:has-text('Cancelled') >> nth=0")

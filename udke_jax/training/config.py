@@ -239,8 +239,8 @@ def _phase_faults(train: ConfigDict, model: ModelConfig, devices: int) -> Iterat
         )
     if train.patch < model.kernel_size + 2 * model.scale or not 0 <= train.window <= train.patch:
         yield f"patch={train.patch} must be wider than the kernel, and window={train.window} no wider than the patch"
-    if model.variant == "deblur" and (train.window or train.learn not in ("all", "first_kernel", "image")):
-        yield "the deblur variant takes no window, and learn is all, first_kernel or image"
+    if model.variant == "deblur" and train.learn not in ("all", "first_kernel", "image"):
+        yield f"learn is {train.learn!r}, but the deblur variant takes all, first_kernel or image"
     if model.variant not in ("compact", "deblur") and (train.window or train.learn != "all"):
         yield "window and learn are settings of the compact model alone"
     if train.learn not in LEARNERS:

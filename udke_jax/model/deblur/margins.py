@@ -1,4 +1,4 @@
-"""A picture whose blur does not wrap lies on a periodic canvas, beside a margin where nothing was observed."""
+"""Which samples were observed. A picture lies on a periodic canvas beside an empty margin, and may be clipped."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
+from udke_jax.degradation.blur import degrade
+from udke_jax.model.layers.basic import local_mean
+
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int
 
-    from udke_jax.model.unroll import Image, Observation
+    from udke_jax.model.unroll import Image, Kernel, Observation
 
 WHITE = 0.985  # A brighter sample may have been clipped.
 
@@ -21,6 +24,17 @@ def inside(seen: Observation) -> Bool[Array, "batch h w 1"]:
         return jnp.ones_like(seen.y[..., :1], bool)
     rows, columns = jnp.arange(h) < seen.extent[:, :1], jnp.arange(w) < seen.extent[:, 1:]
     return (rows[:, :, None] & columns[:, None])[..., None]
+
+
+def weights(seen: Observation, x: Image, kernel: Kernel) -> Image:
+    """For Solve_X: 0 for a sample that is missing or clipped, and little for one that a light of unknown power reaches.
+
+    A light's trail is told from white paper by the dark ground right beside it.
+    """
+    clipped = inside(seen) & (seen.y > WHITE)
+    glare = (clipped * (1 - local_mean(bridged(seen), 2)).clip(0) ** 3).max(-1, keepdims=True)
+    excess = degrade((x - 1.1).clip(0).max(-1, keepdims=True), kernel, 1)
+    return (inside(seen) & ~clipped) / (1 + 1.2e4 * local_mean(local_mean(glare, 2), 2) + 5e4 * excess**2)
 
 
 def bridged(seen: Observation) -> Image:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from udke_jax.degradation.blur import degrade
 from udke_jax.degradation.space_to_depth import to_space
 from udke_jax.model.compact.image_net import TRUNK, Floats, NetX, unet_forward
 from udke_jax.model.deblur import margins
@@ -72,10 +72,8 @@ class Deblur(Model):
         return solved
 
     def solve_x(self, seen: Observation, x: Carry, kernel: Kernel, alpha: Weight) -> Carry:
-        """Samples that are missing or clipped get their predicted values, so that one exact solve serves."""
-        predicted = degrade(x.image, kernel, 1)
-        y = jnp.where(seen.y > WHITE, jnp.maximum(seen.y, predicted), seen.y)
-        return x._replace(image=solve_x(jnp.where(margins.inside(seen), y, predicted), x.image, kernel, alpha, 1))
+        weights = margins.weights(seen, lax.stop_gradient(x.image), kernel)
+        return x._replace(image=solve_x(seen.y, x.image, kernel, alpha, 1, weights=weights))
 
     def refine_x(self, seen: Observation, solved: Carry, previous: Carry, kernel: Kernel, beta: Weight) -> Carry:
         """Net_X works on the space-to-depth picture, in units of the local contrast."""
