@@ -62,7 +62,7 @@ def grain(shape, sigma, level):
 
 
 def trail(size):
-    """A hooked camera shake that nearly fills its support, centred on its centroid."""
+    """A hooked camera shake across about three fifths of its support, centred on its centroid."""
     time = np.linspace(0, 1, 2000)
     path = np.stack([7 * np.sin(4 * time), 15 * time**2 - 3 * np.sin(7 * time)]) * size / 29
     counts = np.histogram2d(*(path - path.mean(1, keepdims=True)), bins=size, range=[(-size / 2, size / 2)] * 2)[0]

@@ -111,7 +111,7 @@ def test_only_wide_blur_is_called_wide(photo):
 
 @pytest.mark.long
 def test_a_trail_of_fifty_pixels_is_found(photo):
-    blurred = observed(photo, 1, trail(63), 1)
+    blurred = observed(photo, 1, ops.resized(trail(85), 63), 1)
     result = deblur(blurred)
     assert len(result.kernel) > 45
     assert gain(best_shifted(result.image, photo / 255, 16), blurred, photo) > 3
