@@ -26,15 +26,18 @@ def inside(seen: Observation) -> Bool[Array, "batch h w 1"]:
     return (rows[:, :, None] & columns[:, None])[..., None]
 
 
+def clipped(seen: Observation) -> Bool[Array, "batch h w 3"]:
+    return inside(seen) & (seen.y > WHITE)
+
+
 def weights(seen: Observation, x: Image, kernel: Kernel) -> Image:
     """For Solve_X: 0 for a sample that is missing or clipped, and little for one that a light of unknown power reaches.
 
     A light's trail is told from white paper by the dark ground right beside it.
     """
-    clipped = inside(seen) & (seen.y > WHITE)
-    glare = (clipped * (1 - local_mean(bridged(seen), 2)).clip(0) ** 3).max(-1, keepdims=True)
+    glare = (clipped(seen) * (1 - local_mean(bridged(seen), 2)).clip(0) ** 3).max(-1, keepdims=True)
     excess = degrade((x - 1.1).clip(0).max(-1, keepdims=True), kernel, 1)
-    return (inside(seen) & ~clipped) / (1 + 1.2e4 * local_mean(local_mean(glare, 2), 2) + 5e4 * excess**2)
+    return (inside(seen) & ~clipped(seen)) / (1 + 1.2e4 * local_mean(local_mean(glare, 2), 2) + 5e4 * excess**2)
 
 
 def bridged(seen: Observation) -> Image:

@@ -12,7 +12,6 @@ from udke_jax.degradation.space_to_depth import to_space
 from udke_jax.model.compact.image_net import TRUNK, Floats, NetX, unet_forward
 from udke_jax.model.deblur import margins
 from udke_jax.model.deblur.estimator import Estimator, spot
-from udke_jax.model.deblur.margins import WHITE
 from udke_jax.model.interface import Hints, Model
 from udke_jax.model.layers.basic import HypaNet, local_mean
 from udke_jax.model.unroll import Hypers
@@ -83,7 +82,7 @@ class Deblur(Model):
         energy = local_mean(local_mean((detail**2).mean(-1, keepdims=True))) / _CONTRAST**2
         log_contrast = 0.35 * jnp.log(energy + 0.01)
         unit, inside = _CONTRAST * jnp.exp(log_contrast), margins.inside(seen)
-        masks = (_OPS.to_depth(2.0 * mask).mean(-1, keepdims=True) for mask in (inside & (seen.y > WHITE), ~inside))
+        masks = (_OPS.to_depth(2.0 * mask).mean(-1, keepdims=True) for mask in (margins.clipped(seen), ~inside))
         planes = [detail / (2 * unit), (new - old) / unit, removed / (2 * unit), log_contrast, *masks]
         stack = _OPS.limit(jnp.concatenate([*planes, 2 * base.mean(-1, keepdims=True) - 1], -1), TRUNK)
         layers = self.net_x.layers(jnp.concatenate([_told(seen), beta[:, None], _spread(kernel)], -1))
