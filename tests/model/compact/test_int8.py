@@ -95,6 +95,7 @@ def test_without_the_rounding_the_back_end_gives_unrolls_pixels(config, photo, m
     monkeypatch.setattr(backend, "IntegerNet", float_net)
     monkeypatch.setattr(backend, "encode", lambda planes: planes)
     monkeypatch.setattr(backend, "decode", lambda output, channels: output)
+    monkeypatch.setattr(backend, "Packed", lambda model: model)
     for name in ("_solve_x", "_visible"):  # Afresh, and past the export cache.
         monkeypatch.setattr(backend, name, jax.jit(partial(getattr(backend, name).function)))
     weights = {name: value * (100 if name.endswith("tail") else 1) for name, value in weights_of(build(config)).items()}
