@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from udke_jax.inference.devices import finite
 from udke_jax.kernels import ops
-from udke_jax.model.deblur.estimator import COARSEST, RATIO, levels, spot
+from udke_jax.model.deblur.estimator import COARSEST, RATIO, levels, spot, weakened
 from udke_jax.model.deblur.kernel_net import Judged
 from udke_jax.model.export_cache import CachedJit
 from udke_jax.model.unroll import Observation
@@ -78,7 +78,7 @@ def _improved(model: Model, measured: Measurement, centre: np.ndarray, level: in
     fitting = [side for side in _CANVASES[: 3 if level < 2 else 2] if 3 * support <= side] or [2 * support + 2]
     canvas = next((side for side in fitting if 0.9 * sides.max() + margin <= side), fitting[-1])
     part = _shrunk(measured.y, centre, np.minimum(sides, canvas - margin), factor)
-    shrunk = measured._replace(noise=measured.noise / factor, compression=measured.compression / factor**3)
+    shrunk = measured._replace(**weakened(measured.noise, measured.compression, factor))
     seen, start = shrunk.on_canvases([part], (canvas, canvas)), ops.resized(kernel, support).astype(np.float32)
     last = _last_stage(model, seen, start[None], np.float32(level))
     found = Judged._make(finite(np.asarray(v, np.float64)) for v in last)

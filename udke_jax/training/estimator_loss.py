@@ -15,7 +15,7 @@ from scipy.fft import next_fast_len
 
 from udke_jax.degradation.xla import HIGHEST
 from udke_jax.kernels.sample import cubic
-from udke_jax.model.deblur.estimator import RATIO, levels, noise_variance, spot
+from udke_jax.model.deblur.estimator import RATIO, levels, noise_variance, spot, weakened
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Complex, Float
@@ -63,9 +63,7 @@ def _shrunk(seen: Observation, factor: float) -> Observation:
     count, h, w, _ = seen.y.shape
     y = jax.image.resize(seen.y, (count, round(h / factor), round(w / factor), 3), "lanczos3")
     extent = None if seen.extent is None else jnp.rint(seen.extent / factor).astype(jnp.int32)
-    return dataclasses.replace(
-        seen, y=y, noise=seen.noise / factor, compression=seen.compression / factor**3, extent=extent
-    )
+    return dataclasses.replace(seen, y=y, extent=extent, **weakened(seen.noise, seen.compression, factor))
 
 
 def _enlarged(kernel: Kernel, ratio: float, size: int) -> Kernel:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,11 @@ def levels(widest: int) -> list[tuple[int, int]]:
     """From coarse to fine: each level, and how wide a kernel may be there."""
     deepest = max(round(math.log(widest / COARSEST, RATIO)), 0)
     return [(level, min(widest, math.ceil(widest / RATIO**level + 1) | 1)) for level in range(deepest, -1, -1)]
+
+
+def weakened(noise: Any, compression: Any, factor: float) -> dict[str, Any]:
+    """What is left of both in a picture that is shrunk by this factor."""
+    return {"noise": noise / factor, "compression": compression / factor**3}
 
 
 def noise_variance(seen: Observation) -> Float[Array, " batch"]:
