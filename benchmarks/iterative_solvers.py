@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from measure import seconds
+from scores import publish
 from skimage import data
 from tabulate import tabulate
 
@@ -41,7 +42,7 @@ def main() -> None:
         assert jnp.isfinite(pair[0]()).all(), name
         first, second = seconds(*pair)
         rows.append([name, 1e3 * first, 1e3 * second, first / second])
-    print(tabulate(rows, ["", "ms", "over ms", "ratio"], "github", floatfmt=".1f"))
+    publish({"iteration": tabulate(rows, ["", "ms", "over ms", "ratio"], "github", floatfmt=".1f")})
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Time and memory of both solvers beside their PyTorch peers: python benchmarks/solvers.py [--plot FILE]
 
-Needs the torch extra. solver_peers.py compares with deepinv and scico.
+It rewrites the tables in docs/solvers.md, and needs the torch extra. solver_peers.py compares with deepinv and scico.
 """
 
 import argparse
@@ -15,6 +15,7 @@ import peers
 import torch
 from matplotlib.figure import Figure
 from measure import peak_megabytes, seconds
+from scores import publish
 from tabulate import tabulate
 
 import udke_jax as udke
@@ -86,7 +87,7 @@ def main() -> None:
     for name in ("solve_k", "solve_x"):
         rows = results[name] = [measure(name, size, scale) for size in SIZES for scale in SCALES]
         shown = [column for column in columns if any(column in row for row in rows)]
-        print(f"\n{name}\n" + tabulate([[row.get(c) for c in shown] for row in rows], shown, "github", floatfmt=".1f"))
+        publish({name: tabulate([[row.get(c) for c in shown] for row in rows], shown, "github", floatfmt=".1f")})
     if args.plot:
         plot(results, args.plot)
 
