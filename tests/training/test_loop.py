@@ -323,11 +323,11 @@ def test_sigterm_saves_first_and_the_run_goes_on_with_another_device_count(udke,
 @pytest.mark.long
 def test_two_processes_train_as_one_in_a_bucket_and_both_stop_if_one_is_signalled(unbroken, bucket):
     run = paths.parse("gs://bucket/run")
-    with two_hosts([str(run)] * 2) as processes:
-        # Step 8's save waits for this one, so the signal comes before step 9.
-        bucket.before_write = lambda name: processes[1].terminate() if name.endswith("4/commit_success.txt") else None
+    with two_hosts([str(run)] * 2, "--config.save_every=2") as processes:
+        # Step 4's save waits for this one, and the other process runs at most two steps ahead, so both stop by step 8.
+        bucket.before_write = lambda name: processes[1].terminate() if "/2/commit_success" in name else None
         assert [process.wait(300) for process in processes] == [143, 143]
-    assert 4 < Checkpoints(run, "train").latest() < 12
+    assert 2 < Checkpoints(run, "train").latest() < 12
     with two_hosts([str(run)] * 2) as processes:
         assert [process.wait(300) for process in processes] == [0, 0]
     # Adam hides a gradient's scale, so its norm is compared as well as the weights.
