@@ -31,8 +31,8 @@ class Tuning(NamedTuple):
     boost: Float[Array, ""]
     onset: Float[Array, ""]  # Where the boost sets in.
 
-    def gain(self, frequency: np.ndarray) -> Array:
-        undone = 1 / gaussian(np.minimum(frequency, 0.5), self.lens)
+    def gain(self, frequency: np.ndarray | Array) -> Array:
+        undone = 1 / gaussian(jnp.minimum(frequency, 0.5), self.lens)
         boosted = 1 + self.boost * (1 - jnp.exp(-((frequency / self.onset) ** 2)))
         return undone * boosted * jnp.exp(-((frequency / self.cutoff) ** self.steepness))
 
@@ -52,7 +52,7 @@ def oversharpened(draw: Draws, tuning: Tuning, share: float) -> Tuning:
     return Tuning(*(jnp.where(chosen, new, old) for new, old in zip(other, tuning, strict=True)))
 
 
-def gaussian(frequency: np.ndarray, sigma: Array | float) -> Array:
+def gaussian(frequency: np.ndarray | Array, sigma: Array | float) -> Array:
     return jnp.exp(-2 * (np.pi * frequency * sigma) ** 2)
 
 
@@ -61,10 +61,13 @@ def frequencies(shape: tuple[int, ...]) -> Float[np.ndarray, "h half"]:
 
 
 def develop(
-    draw: Draws, tuning: Tuning, y: Float[Array, "h w 3"], white: Float[Array, "h w 3"]
+    draw: Draws, tuning: Tuning, y: Float[Array, "h w 3"], white: Float[Array, "h w 3"], zoom: Array | float = 1
 ) -> tuple[Float[Array, "h w 3"], Float[Array, ""]]:
-    """The picture, with borders that wrap and grain made from `white`, and that grain's level in grey levels."""
-    shape, f = y.shape[:2], frequencies(y.shape)
+    """The picture, with borders that wrap and grain made from `white`, and that grain's level in grey levels.
+
+    The sensor's pixels are `zoom` of y's wide.
+    """
+    shape, f = y.shape[:2], zoom * frequencies(y.shape)
     planes, gain = jnp.einsum("hwc,dc->dhw", y, YCBCR, precision=HIGHEST), tuning.gain(f)
     # Shadows are grainier, once the tone curve has lifted them.
     white = jnp.moveaxis(white, -1, 0) * (1 + draw.uniform(0, 1.2) * (0.5 - planes[0]))

@@ -83,7 +83,7 @@ def base_config() -> ConfigDict:
                 "oversharpened_share": 0.0,  # In "photos", of cameras that resolve little and sharpen hard.
                 "soft_scene_share": 0.0,  # Of scenes that are soft in themselves, which a model would take for blur.
                 "highlight_share": 0.0,  # Of scenes with lights beyond white, around which a model would ring.
-                "grain_share": 0.0,  # In "photos", of pictures with smoothed grain that no camera sharpened.
+                "grain_share": 0.0,  # Of pictures with smoothed grain. "wide_blur" adds a camera's processing to it.
                 # Of examples whose stated noise level includes their finest texture, as an estimate does. A model
                 # that saw only exact levels holds back on clean pictures.
                 "estimate_share": 0.0,

@@ -60,8 +60,10 @@ def _extent(example: Example) -> Int[Array, " 2"]:
 
 def _final_kernel(example: Example, known_share: float) -> tuple[Kernel, Scalar]:
     draw = Draws(jax.random.fold_in(example.key, 3), 32 + 2 * example.kernel.size)
-    trust = jnp.where(draw.uniform() < known_share, 1, draw.uniform())
-    return _distorted(draw, example.kernel, (1.15 - trust) * draw.uniform(-0.2, 0.8).clip(0)), trust
+    known = draw.uniform() < known_share
+    trust = jnp.where(known, 1, draw.uniform())
+    kernel = _distorted(draw, example.kernel, (1.15 - trust) * draw.uniform(-0.2, 0.8).clip(0))
+    return kernel + known * (example.blur - example.kernel), trust  # An estimate has no negative lobes.
 
 
 def _distorted(draw: Draws, kernel: Kernel, amount: Scalar) -> Kernel:
