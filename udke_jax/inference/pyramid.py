@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from udke_jax.inference.devices import finite
 from udke_jax.kernels import ops
-from udke_jax.model.deblur.estimator import COARSEST, RATIO, levels, spot, weakened
+from udke_jax.model.deblur.estimator import RATIO, levels, spot, weakened
 from udke_jax.model.deblur.kernel_net import Judged
 from udke_jax.model.export_cache import CachedJit
 from udke_jax.model.unroll import Observation
@@ -29,12 +29,9 @@ _CANVASES, _SUPPORTS = (160, 320, 640), (31, 63)  # Each pair is compiled once.
 _ISLAND = 0.03  # A separate patch of a kernel with less of its weight is taken for noise.
 _SMALLEST = 24  # Pixels on a picture's shorter side, below which there is too little to go by.
 # Of Net_K's judgements, in decibels.
-_DOUBTFUL, _UNUSABLE, _WORTHWHILE = 0.7, 1.6, 0.15
+_UNUSABLE, _WORTHWHILE = 1.6, 0.15
 
-WARNINGS = {
-    "narrower": "the first estimate of the blur failed its check, so a narrower one was used",
-    "input": "no blur could be found with confidence, so only noise was removed",
-}
+WARNINGS = {"input": "no blur could be found with confidence, so only noise was removed"}
 
 
 class Found(NamedTuple):
@@ -49,17 +46,11 @@ def estimate(model: Model, measured: Measurement, size: int | None = None) -> Fo
     nothing = Found(np.pad([[1.0]], (size or 3) // 2), "input")
     if side < _SMALLEST or not np.ptp(measured.y, (0, 1)).any():
         return nothing
-    centre = _richest_place(measured.y)
-    best, fallback = _coarse_to_fine(model, measured, centre, widest), None
-    # In the smallest levels a scene's own streaks can pass for blur. A narrower estimate starts from a larger level.
-    if best.shortfall > _DOUBTFUL and widest > 2 * COARSEST:
-        narrower = _coarse_to_fine(model, measured, centre, widest // 2 | 1)
-        if narrower.shortfall < best.shortfall:
-            best, fallback = narrower, "narrower"
+    best = _coarse_to_fine(model, measured, _richest_place(measured.y), widest)
     if best.gain < _WORTHWHILE or best.shortfall > _UNUSABLE:
         return nothing
     size = size or min(len(ops.trimmed(best.kernel, negligible=1e-3)), widest)
-    return Found(ops.normalise(ops.resized(best.kernel, size)), fallback)
+    return Found(ops.normalise(ops.resized(best.kernel, size)))
 
 
 def _coarse_to_fine(model: Model, measured: Measurement, centre: np.ndarray, widest: int) -> Any:
