@@ -43,9 +43,10 @@ def simulate(
     grey = (draw.uniform() < camera.grey_share) | is_grey(x)
     x = periodic_part(jnp.where(grey, x[..., 1:2], x))
     softness = (draw.uniform() < camera.soft_scene_share) * draw.uniform(0.3, 0.8)
-    line = jax.nn.softmax(-0.5 * (np.arange(-2, 3) / (softness + 0.01)) ** 2)
+    # No lens is sharp at the zoomed size, and an estimate takes the truth's own softness for part of the blur.
+    mistaken = (zoom > 1) * zoom * extra.uniform(0.05, 0.5)
     contrast = draw.uniform(0.3, 2).clip(0, 1)
-    x = contrast * degrade(x, jnp.outer(line, line), 1).clip(0, 1) + (1 - contrast) * draw.uniform() ** 3
+    x = contrast * _softened(x, jnp.hypot(softness, mistaken)).clip(0, 1) + (1 - contrast) * draw.uniform() ** 3
     x = with_highlights(draw, x, grey, jnp.float32(camera.highlight_share))
     linear = draw.uniform() < camera.finish_share  # A camera blurs light, and not grey levels.
     y = degrade(jnp.where(linear, x * x, x), kernel, scale)
@@ -55,7 +56,7 @@ def simulate(
         developed, whole = _through_a_camera(extra, y.clip(0, 1.5), kernel, white[::-1, ::-1], zoom)
         y = jnp.where(processed, jnp.where(grey, developed[..., 1:2], developed), y)
         blur, noise = jnp.where(processed, whole, kernel), noise * jnp.where(processed, extra.uniform() ** 3, 1)
-        kernel = projection_simplex(blur)
+        kernel = projection_simplex(_softened(blur[..., None], mistaken)[..., 0])
     y = (y + noise / 255 * jnp.where(grey, white[..., :1], white)).clip(0, 1)
     compressed, strength = draw.uniform() < camera.jpeg_share, 0.04 * 12 ** draw.uniform()
     if camera.jpeg_share:
@@ -63,6 +64,11 @@ def simulate(
     told = noise * jnp.exp(0.15 * draw.normal()) * jnp.where(compressed, draw.uniform(), 1)
     y = jnp.round(255 * y) / 255 if camera.quantise else y
     return Example(jnp.minimum(x, 1), y, kernel, blur, told, compressed * strength)
+
+
+def _softened(x: Float[Array, "h w c"], sigma: Array) -> Float[Array, "h w c"]:
+    line = jax.nn.softmax(-0.5 * (np.arange(-5, 6) / (sigma + 0.01)) ** 2)
+    return degrade(x, jnp.outer(line, line), 1)
 
 
 def _through_a_camera(

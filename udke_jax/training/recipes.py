@@ -131,7 +131,7 @@ def deblur(estimator: bool = False) -> ConfigDict:
         config.train.window = 41
     else:
         camera.update(drawn_size=41, grain_share=0.5, soft_scene_share=0.25)
-        config.train.update(learn="image", clip=5.0, steps=7500, patch=160, learning_rate=1.5e-3, cooldown=0.5)
+        config.train.update(learn="image", clip=5.0, steps=9000, patch=160, learning_rate=1.5e-3, cooldown=0.4)
         config.train.update(known_share=0.35, early_weight=0.2)
     return config
 
