@@ -77,7 +77,7 @@ def table(folder: Path, work: Path) -> str:
 
 
 def before_and_after() -> Image.Image:
-    kernel = next(iter(wide_pool(31, seed=3, count=1).values()))
+    kernel = min(wide_pool(23, seed=3, count=20).values(), key=lambda kernel: (kernel**2).sum())  # The longest.
     blurred = ndimage.correlate(data.coffee() / 255, kernel[..., None], mode="reflect")
     blurred = (blurred + np.random.default_rng(0).normal(0, 1 / 255, blurred.shape)).clip(0, 1)
     result = udke.deblur(blurred)

@@ -53,6 +53,14 @@ def test_the_camera_protocol_agrees_with_the_independent_scorer(evaluate, shared
     assert means(results, "kernel_psnr")["model"] == pytest.approx(expected["kernel"], abs=0.01)
 
 
+def test_levins_protocol_keeps_the_size_unless_a_scale_is_given(udke, photo, tmp_path):
+    (tmp_path / "sharp").mkdir()
+    Image.fromarray(photo).save(tmp_path / "sharp/a.png")
+    assert udke("degrade", "--data", tmp_path / "sharp", "--protocol", "levin", "-o", tmp_path / "set")[0] == 0
+    low, high = (Image.open(next((tmp_path / "set" / side).iterdir())).size for side in ("lr", "hr"))
+    assert low == high
+
+
 def test_a_degraded_set_scores_as_its_source_and_takes_other_methods_results(udke, evaluate, photos, tmp_path):
     flags = ("--data", photos, "--protocol", "fkp", "--noise", 2.55)
     assert udke("degrade", *flags, "-o", tmp_path / "set")[0] == 0

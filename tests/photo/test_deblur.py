@@ -55,12 +55,10 @@ def test_the_true_kernel_does_better(known, blind, shaken, truth):
     assert gain(known, shaken, truth) > max(gain(blind.image, shaken, truth), 7)
 
 
-@pytest.mark.xfail(strict=True, reason="the shipped image steps leave grain on the flat right edge")
 def test_the_border_gains_too(known, shaken, truth):
     assert min(gain(known, shaken, truth, part) for part in (np.s_[:8], np.s_[:, -8:])) > 1
 
 
-@pytest.mark.xfail(strict=True, reason="the shipped image steps leave black pixels beside it")
 def test_a_clipped_light_does_not_ring(truth):
     scene = 0.5 * truth
     scene[118:123, 60:65] = 255 * 12

@@ -18,7 +18,7 @@ def _add_set_flags(parser: argparse.ArgumentParser) -> None:
     add("--tfds", nargs="+", default=[], metavar="NAME[@SPLIT]", help="tensorflow-datasets sets (split: validation)")
     add("--tfds-dir", help="where tensorflow-datasets keeps its data")
     add("--protocol", choices=PROTOCOLS, help="how to degrade and score (default: camera)")
-    add("--scale", type=int, help="default: the model's, or 2")
+    add("--scale", type=int, help="default: the model's, or 2, or 1 under levin")
     add("--noise", type=float, nargs="+", help="levels in 8-bit grey levels (default: 0; estimated for bare pairs)")
     add("--kernels", type=Path, nargs="+", metavar="PATH", help="kernel files or folders (default: a seeded sample)")
     add("--flip-kernels", action="store_true", help="those files hold convolution kernels")
@@ -85,9 +85,10 @@ def run(args: argparse.Namespace) -> int:
 
 def run_degrade(args: argparse.Namespace) -> int:
     from udke_jax.evaluation.api import write_test_set
-    from udke_jax.evaluation.datasets.select import Selection
+    from udke_jax.evaluation.datasets.select import Selection, default_scale
 
     given = {name: value for name, value in _arguments(args).items() if value is not None}
+    given.setdefault("scale", default_scale(args.protocol))
     output, overwrite = given.pop("output"), given.pop("overwrite")
     failures = write_test_set(Selection(**given), output, overwrite, tell)
     for failure in failures:

@@ -21,7 +21,7 @@ from udke_jax.errors import ItemFailed
 from udke_jax.evaluation import report
 from udke_jax.evaluation.datasets import checks, stored
 from udke_jax.evaluation.datasets.names import by_stem, match_results, stem
-from udke_jax.evaluation.datasets.select import Selection
+from udke_jax.evaluation.datasets.select import Selection, default_scale
 from udke_jax.evaluation.saved_images import SavedImages
 from udke_jax.evaluation.score import Results, Scorer
 from udke_jax.imagefiles.sets import find_ranges, parse_range
@@ -121,7 +121,7 @@ def evaluate(
         tfds=_listed(tfds),
         tfds_dir=tfds_dir,
         protocol=protocol,
-        scale=scale if scale is not None else loaded.config.scale if loaded else 1 if protocol == "levin" else 2,
+        scale=scale if scale is not None else loaded.config.scale if loaded else default_scale(protocol),
         noise=[float(level) for level in _listed(noise)],
         kernels=kernels if hasattr(kernels, "shape") else _listed(kernels),
         flip_kernels=flip_kernels,

@@ -34,6 +34,11 @@ if TYPE_CHECKING:
     Name = str | os.PathLike[str]
 
 
+def default_scale(protocol: str | None) -> int:
+    """Where no model sets it."""
+    return 1 if protocol == "levin" else 2
+
+
 @dataclasses.dataclass(frozen=True)
 class Selection:
     """The flags of `udke evaluate` that choose and degrade the test sets."""
