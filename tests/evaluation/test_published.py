@@ -8,6 +8,7 @@ from PIL import Image
 from udke_jax.evaluation import report
 from udke_jax.evaluation.datasets import layouts
 from udke_jax.evaluation.datasets.published import paired_set
+from udke_jax.evaluation.protocols import PROTOCOLS
 
 
 @pytest.fixture
@@ -71,3 +72,13 @@ def test_a_truth_is_cropped_to_a_multiple_of_the_scale_and_no_further(div2krk, b
     ):
         Image.fromarray(wrong).save(path)
         assert cause in bicubic(*flags, status=1)[0]["failures"][0]["error"]
+
+
+def test_under_levins_score_a_thin_true_kernel_is_not_interpolated(build):
+    folder = build({"blurred/{w}.png": 1, "sharp/{w}.png": 1})
+    (folder / "kernels").mkdir()
+    for path in (folder / "sharp").iterdir():
+        np.save(folder / "kernels" / path.stem, np.pad([[0.6, 0.4], [0, 0]], (1, 4)))
+    (case, *_) = paired_set("set", *layouts.find(folder, 1), 1, protocol=PROTOCOLS["levin"]).cases
+    middle = len(case.kernel) // 2
+    assert case.kernel[middle, middle : middle + 2] == pytest.approx([0.6, 0.4])

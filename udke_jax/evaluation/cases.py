@@ -34,7 +34,7 @@ class Case(NamedTuple):
     name: str  # Unique among the cases of one set at one noise level.
     noise: float | None  # None where it is unknown.
     kernel_name: str
-    kernel: Kernel | None  # The whole blur, centred.
+    kernel: Kernel | None  # The whole blur, centred: under Levin's score, perhaps only to the nearest pixel.
     load: Callable[[], tuple[Picture | None, Picture]]  # The truth, if there is one, and the LR picture.
     aliases: tuple[str, ...] = ()  # Other stems after which a method may have named its result.
 

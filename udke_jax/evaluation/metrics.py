@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, signal
 from skimage.metrics import structural_similarity
 
-from udke_jax.kernels.ops import resized
+from udke_jax.kernels.ops import centre, resized
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -80,6 +80,8 @@ def kernel_scores(estimate: Kernel, truth: Kernel | None, protocol: Protocol) ->
     """PSNR over the true kernel's support. Most taps are near 0, so it rises with that support."""
     if truth is None or protocol.kernel_psnr == "none":
         return {}
+    if protocol.best_shift:
+        estimate, truth = centre(estimate), resized(centre(truth), len(truth))
     estimate = resized(estimate, len(truth))
     if protocol.kernel_psnr == "8-bit":
         estimate, truth = (np.rint(255 * kernel.clip(0, 1)) / 255 for kernel in (estimate, truth))

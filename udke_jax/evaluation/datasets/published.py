@@ -15,11 +15,11 @@ from udke_jax.choices import GRIDS
 from udke_jax.evaluation.cases import Case, TestSet, mean_of
 from udke_jax.evaluation.datasets.names import marks_of, partners, some
 from udke_jax.evaluation.datasets.stored import load_pair
-from udke_jax.evaluation.protocols import PAIRS
+from udke_jax.evaluation.protocols import PAIRS, Protocol
 from udke_jax.imagefiles import formats
 from udke_jax.imagefiles.sets import Ranges
 from udke_jax.kernels.files import fit_pool, read_kernel
-from udke_jax.kernels.ops import centroid, normalise
+from udke_jax.kernels.ops import centroid, normalise, roughly_centred
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -36,10 +36,12 @@ def paired_set(
     align: str = "center",
     flip: bool = False,
     ranges: Ranges | None = None,
+    protocol: Protocol | None = None,
 ) -> TestSet:
     """A file without a partner makes a case too, which fails by name. `flip` is for the true kernels."""
     lows, highs = layout.low.files, layout.high.files if layout.high else None
-    kernels, ranges = _true_kernels(layout, flip), ranges or Ranges()
+    protocol = protocol or dataclasses.replace(PAIRS, grid=GRIDS[align])
+    kernels, ranges = _true_kernels(layout, flip, protocol), ranges or Ranges()
     stems = [(low, layout.partners.get(low, low)) for low in lows]
     stems += [(high, high) for high in _spare_truths(layout)]
     short = [marks_of(low).forms[-1] if low != high else low for low, high in stems]
@@ -50,7 +52,6 @@ def paired_set(
         load = partial(load_pair, lows, low, highs, high, scale, ranges)
         aliases = (*marks_of(low).forms, *marks_of(high).forms)
         cases.append(Case(name if taken[name] == 1 else low, noise, label, kernel, load, aliases))
-    protocol = dataclasses.replace(PAIRS, grid=GRIDS[align])
     mean = mean_of(kernel for _, kernel in kernels.values())
     cases.sort(key=lambda case: case.name)
     origin = f"{_describe(layout, scale, bool(kernels))}; {ranges.description}"
@@ -84,7 +85,7 @@ def _count(number: int, thing: str) -> str:
     return f"{number} {thing}{'s' * (number != 1)}"
 
 
-def _true_kernels(layout: Pairing, flip: bool) -> dict[str, tuple[str, Kernel]]:
+def _true_kernels(layout: Pairing, flip: bool, protocol: Protocol) -> dict[str, tuple[str, Kernel]]:
     """The name and the centred kernel for each LR stem: all or none, so that every mean is over the same images."""
     if layout.kernels is None:
         return {}
@@ -98,15 +99,17 @@ def _true_kernels(layout: Pairing, flip: bool) -> dict[str, tuple[str, Kernel]]:
     try:
         if missing := [low for low in wanted if low not in found]:
             raise ValueError(f"there is none for {some(missing)}")
-        return {low: (files[found[low]].name, _centred(files[found[low]], flip)) for low in wanted}
+        return {low: (files[found[low]].name, _centred(files[found[low]], flip, protocol)) for low in wanted}
     except (ValueError, OSError) as error:
         warnings.warn(f"the true kernels in {layout.kernels} are not used: {error}", stacklevel=2)
         return {}
 
 
-def _centred(path: Path, flip: bool) -> Kernel:
+def _centred(path: Path, flip: bool, protocol: Protocol) -> Kernel:
     stored = read_kernel(path, flip)
-    # Kernel PSNR depends on the support, so a kernel that is all but centred keeps its own.
     kernel = normalise(stored)
+    if protocol.best_shift:  # The score forgives part of a pixel, and interpolation would thicken a thin trail.
+        return roughly_centred(kernel)
+    # Kernel PSNR depends on the support, so a kernel that is all but centred keeps its own.
     (centred,) = fit_pool({path.name: stored}, len(kernel) if np.abs(centroid(kernel)).max() < 0.25 else None).values()
     return centred

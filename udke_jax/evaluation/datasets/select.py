@@ -147,8 +147,8 @@ class Selection:
         files = (path for side in sides for found in side.files.values() for path in found)
         ranges = find_ranges(files, parse_range(self.value_range), folder)
         noise = self.noise[0] if self.noise else None
-        made = paired_set(title, layout, self.scale, noise, self.align, self.flip_kernels, ranges)
-        made.protocol = PROTOCOLS[self.protocol] if self.protocol else made.protocol
+        protocol = PROTOCOLS[self.protocol] if self.protocol else None
+        made = paired_set(title, layout, self.scale, noise, self.align, self.flip_kernels, ranges, protocol)
         return self._thinned(made, folder)
 
     def _refuse_degrading(self, folder: Path, levels: int) -> None:
