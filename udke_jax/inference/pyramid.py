@@ -31,12 +31,12 @@ _SMALLEST = 24  # Pixels on a picture's shorter side, below which there is too l
 # Of Net_K's judgements, in decibels.
 _UNUSABLE, _WORTHWHILE = 1.6, 0.15
 
-WARNINGS = {"input": "no blur could be found with confidence, so only noise was removed"}
+NOT_FOUND = "no blur could be found with confidence, so only noise was removed"
 
 
 class Found(NamedTuple):
     kernel: Kernel
-    fallback: str | None = None  # One of `WARNINGS`: what took the place of an estimate that failed its check.
+    fallback: str | None = None  # "input" if the estimate failed its check, so that the blur stays.
 
 
 def estimate(model: Model, measured: Measurement, size: int | None = None) -> Found:

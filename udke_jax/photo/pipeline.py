@@ -111,7 +111,7 @@ def estimate(bands: list[Exposure], samples: Samples, plan: Plan, to_restore: bo
         blur = _given_blur(plan)
     elif model.hints.deblurs:
         kernel, fallback = pyramid.estimate(model, best, plan.kernel_size)
-        blur, notes = _unshifted(kernel, model), notes + ([pyramid.WARNINGS[fallback]] if fallback else [])
+        blur, notes = _unshifted(kernel, model), notes + ([pyramid.NOT_FOUND] if fallback else [])
     else:
         with ThreadPoolExecutor(1) as helper:
             compiling = helper.submit(_restorer(colour, best, plan).prepare if to_restore else lambda: None)
