@@ -49,8 +49,11 @@ def _bar(plane: Plane, noise: float) -> int:
     if not 0 < count < len(rows) - 3 or np.quantile(off[count - 1], 0.75) > 8 + 2 * noise:
         return 0
     # An edge that was blurred with the picture takes several rows. One that was resized takes two.
-    first, second, third = np.median(off[count : count + 3], axis=1)
-    return count + int(first < 0.8 * third) if third > 12 and second > 0.92 * third and first > 0.35 * third else 0
+    edge = off[count : count + 3, off[count + 2] > 12]
+    if edge.shape[1] <= off.shape[1] / 2:
+        return 0
+    first, second = np.median(edge[:2] / edge[2], axis=1)  # Column by column, since the picture may vary along the bar.
+    return count + int(first < 0.8) if second > 0.92 and first > 0.35 else 0
 
 
 def _stamps(plane: Plane, noise: float) -> tuple[bool, Mask]:
