@@ -9,10 +9,12 @@ import numpy as np
 from flax import nnx
 from jax import lax
 
+from udke_jax.degradation.space_to_depth import to_space
 from udke_jax.model.compact import features, radial_basis
 from udke_jax.model.compact.image_net import CONTEXT, Layers, NetX
 from udke_jax.model.compact.kernel_net import MLP, KernelHead, NetK, as_distribution
 from udke_jax.model.compact.model import Compact, detail_and_step, wiener_weight
+from udke_jax.model.compact.solve_x import inside
 from udke_jax.model.interface import Hints
 from udke_jax.model.layers.basic import HypaNet, local_mean
 from udke_jax.model.unroll import Hypers
@@ -20,9 +22,10 @@ from udke_jax.model.unroll import Hypers
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
+    from udke_jax.model.compact.model import Carry
     from udke_jax.model.compact.solve_x import Canvas
     from udke_jax.model.config import ModelConfig
-    from udke_jax.model.unroll import Kernel, Observation, Weight
+    from udke_jax.model.unroll import Image, Kernel, Observation, Weight
 
 DETAIL = 0.06  # A photo's typical local contrast. Dividing by it brings Net_X's input near unit variance.
 
@@ -67,6 +70,9 @@ class _SharedNetX(Compact):
         moments = features.kernel_moments(kernel, self.config.scale)
         told = [features.noise_features(seen), beta[:, None], moments, seen.known[:, None]]
         return self.net_x.layers(jnp.concatenate(told, -1), extra)
+
+    def visible(self, seen: Observation, x: Carry) -> Image:
+        return to_space(inside(x.canvas, seen.y), self.config.scale)
 
 
 class Photo(_SharedNetX):

@@ -74,3 +74,14 @@ def test_a_clipped_light_hardly_counts_toward_the_kernel_but_white_paper_does():
     assert weights[0, 18:25, 18:25].max() < 0.1
     assert weights[0, :10].min() == 1
     assert features.away_from_lights(observe(page, 0)).min() == 1
+
+
+def test_clipping_bounds_pure_ground_and_the_ring_of_a_small_light_but_not_ink():
+    night, page = np.full((2, 1, 32, 32, 3), 0.3, np.float32)
+    night[:, 15:17, 15:17], night[:, :4], page[:, :, :15], page[:, :, 17:] = 1, 0, 1, 1
+    low, high = (np.asarray(v)[0, ..., 0] for v in features.bounds_from_clipping(night))
+    assert_allclose(low[12:20, 12:20], 0.3)
+    assert np.isfinite(low).sum() == 64
+    assert_array_equal(high[:, 0], [0] * 3 + [np.inf] * 29)
+    low = np.asarray(features.bounds_from_clipping(page)[0])[0, 9, :, 0]
+    assert_array_equal(low, [1] * 14 + [-np.inf] * 4 + [1] * 14)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from udke_jax.model.compact.solve_x import fade
 from udke_jax.model.layers.basic import local_mean
@@ -101,6 +102,21 @@ def local_moments(y: Float[Any, "batch h w 3"]) -> Float[Any, "batch cells momen
 def clipped(y: Float[Any, "batch h w 3"]) -> Float[Any, "batch h w 1"]:
     """1 where a channel is at white, and else 0."""
     return ((y[..., :1] > 0.99) | (y[..., 1:2] > 0.99) | (y[..., 2:] > 0.99)).astype(y.dtype)
+
+
+def bounds_from_clipping(y: Image) -> tuple[Image, Image]:
+    """The least and the most that the sharp image may be within each LR pixel. Far from clipping they are infinite.
+
+    Only pure white or black ground blurs into the same. A small light's edge is sharper than the blur, so undoing the
+    blur would draw a ring around it that is darker than anything nearby.
+    """
+    ground, lights = local_mean((y == 1).astype(y.dtype) - (y == 0)), clipped(y)
+    by_a_light = (local_mean(lights, 3) > 0) & (local_mean(lights, 6) < 0.3)
+    darkest = y
+    for window in ((1, 7, 1, 1), (1, 1, 7, 1)):
+        darkest = lax.reduce_window(darkest, jnp.inf, lax.min, window, (1, 1, 1, 1), "SAME")
+    low = jnp.where(ground > 0.95, 1, jnp.where(by_a_light, darkest, -jnp.inf))
+    return low, jnp.where(ground < -0.95, 0, jnp.inf)
 
 
 def away_from_lights(seen: Observation) -> Plane:

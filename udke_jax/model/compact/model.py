@@ -151,7 +151,9 @@ class Compact(Model):
         return beta.layers(jnp.concatenate(told, -1))
 
     def visible(self, seen: Observation, x: Carry) -> Image:
-        return to_space(solve_x.inside(x.canvas, seen.y), self.config.scale)
+        scale = self.config.scale
+        low, high = (jnp.tile(v, scale**2) for v in features.bounds_from_clipping(seen.y))
+        return to_space(solve_x.inside(x.canvas, seen.y).clip(low, high), scale)
 
 
 def wiener_weight(seen: Observation, scale: int) -> Weight:
