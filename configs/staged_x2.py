@@ -9,4 +9,4 @@ from udke_jax import recipes
 
 
 def get_config() -> ConfigDict:
-    return recipes.staged(scale=2, start_steps=4_912, steps=16_000)
+    return recipes.staged(scale=2, start_steps=4_912, steps=21_000)

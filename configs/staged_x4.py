@@ -9,4 +9,4 @@ from udke_jax import recipes
 
 
 def get_config() -> ConfigDict:
-    return recipes.staged(scale=4, start_steps=3_000, steps=15_000)
+    return recipes.staged(scale=4, start_steps=3_000, steps=16_500)

@@ -98,8 +98,8 @@ def staged(scale: int, start_steps: int, steps: int) -> ConfigDict:
 def _simulate_staged(config: ConfigDict) -> None:
     config.data.update(screens=70, facades=30, synthetic=30, shrink_share=0.4, validation=20)
     camera = config.camera
-    camera.update(simulation="photos", finish_share=0.36, oversharpened_share=0.3, jpeg_share=0.2)
-    camera.update(soft_scene_share=0.12, highlight_share=0.07, grain_share=0.04, resized_clean_share=0.85)
+    camera.update(simulation="photos", finish_share=0.36, oversharpened_share=0.3, jpeg_share=0.26)
+    camera.update(soft_scene_share=0.12, highlight_share=0.07, grain_share=0.14, resized_clean_share=0.85)
     camera.update(noise_levels=(0.0,) * 4 + (2.55,) * 3 + (7.65,) * 2, any_noise_share=0.15)
     camera.families.update(gaussian=0.22, mixture=0.4, defocus=0.1, shake=0.13, resize=0.34)
 
