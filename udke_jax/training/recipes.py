@@ -144,6 +144,7 @@ def finetune(model: str) -> ConfigDict:
         _simulate_photos(config)
     if start.parametrisation == "staged":
         config = staged(start.scale, 0, 2000)
+        config.pretrain = ConfigDict()
     config.init = model
     config.model.update({name: value for name, value in dataclasses.asdict(start).items() if name in config.model})
     config.train.update(steps=2000, learning_rate=config.train.learning_rate / 4, warmup=50, cooldown=0.7)
