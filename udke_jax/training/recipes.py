@@ -90,7 +90,10 @@ def staged(scale: int, start_steps: int, steps: int) -> ConfigDict:
     config.train.update(patch={2: 90, 3: 74}.get(scale, 66) * scale, window=48 * scale, known_share=0.2)
     config.train.update(loss="psnr", gamma=0.005, early_weight=0.15, optimiser="soap", clip=0.15)
     config.train.update(steps=steps, learning_rate=8e-4, weight_decay=0.04, warmup=100, cooldown=0.4)
-    add_pretraining(config, "start", start_steps, 2, learn="image_and_first_kernel", window=36 * scale, cooldown=0.0)
+    if start_steps:
+        add_pretraining(
+            config, "start", start_steps, 2, learn="image_and_first_kernel", window=36 * scale, cooldown=0.0
+        )
     config.save_every = 1000
     return config
 
@@ -144,7 +147,6 @@ def finetune(model: str) -> ConfigDict:
         _simulate_photos(config)
     if start.parametrisation == "staged":
         config = staged(start.scale, 0, 2000)
-        config.pretrain = ConfigDict()
     config.init = model
     config.model.update({name: value for name, value in dataclasses.asdict(start).items() if name in config.model})
     config.train.update(steps=2000, learning_rate=config.train.learning_rate / 4, warmup=50, cooldown=0.7)
