@@ -78,7 +78,7 @@ class _SharedNetX(Compact):
 class Photo(_SharedNetX):
     """With its additions at their first values it computes nearly what `Plain` does, so it can start from that."""
 
-    HINTS = Compact.HINTS._replace(halo=12)  # A U-Net sees further.
+    HINTS = Compact.HINTS._replace(halo=12, grain_as_noise=0)  # A U-Net sees further.
 
     def __init__(self, config: ModelConfig, rngs: nnx.Rngs) -> None:
         super().__init__(config, rngs)

@@ -38,6 +38,7 @@ class Hints(NamedTuple):
     spares_overlays: bool = False  # Stamps and frames on a soft picture are restored apart from it.
     deblurs: bool = False  # Its kernel is found over a pyramid, and its tiles leave a margin as wide as that.
     trust: float = 0  # `seen.known` when it restores a picture under its own estimate.
+    grain_as_noise: float = 0  # This share of the grain is told as noise anyway, or some passes for texture.
 
 
 class Model(nnx.Module, flags.Flags):

@@ -8,6 +8,7 @@ with a model of scale 1.
 from __future__ import annotations
 
 import dataclasses
+import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -102,7 +103,8 @@ def estimate(bands: list[Exposure], samples: Samples, plan: Plan, to_restore: bo
     model, options, colour = plan.model, plan.options, bands[0]
 
     def measured(band: Exposure, bracket: exposure.Bracket) -> Measurement:
-        level = min(255 * band.noise / bracket.span, max(255 * band.noise / samples.white, model.config.max_noise))
+        noise = 255 * math.hypot(band.noise, model.hints.grain_as_noise * band.grain)
+        level = min(noise / bracket.span, max(noise / samples.white, model.config.max_noise))
         return measure(model, bracket.show(band.values), level, samples.compression)
 
     measurements = [[measured(band, bracket) for bracket in band.brackets] for band in bands]

@@ -39,7 +39,7 @@ class Carry(NamedTuple):
 
 
 class Compact(Model):
-    HINTS = Hints("photo", "pooled", True, border=0, halo=8, sees_grain=True, spares_overlays=True)
+    HINTS = Hints("photo", "pooled", True, border=0, halo=8, sees_grain=True, spares_overlays=True, grain_as_noise=0.5)
     centre_grid = True
     inline_stages = 2
     bounded: ClassVar[bool] = True  # Net_X clips its values, so it can run in 8-bit integers.
