@@ -89,7 +89,8 @@ def staged(scale: int, start_steps: int, steps: int) -> ConfigDict:
     # The LR side with its margins is a quick size for the FFT.
     config.train.update(patch={2: 90, 3: 74}.get(scale, 66) * scale, window=48 * scale, known_share=0.2)
     config.train.update(loss="psnr", gamma=0.005, early_weight=0.15, optimiser="soap", clip=0.15)
-    config.train.update(steps=steps, learning_rate=8e-4, weight_decay=0.04, warmup=100, cooldown=0.4)
+    config.train.update(steps=steps, learning_rate=8e-4, weight_decay=0.04, warmup=100)
+    config.train.cooldown = 0.4 if scale == 2 else 0.7  # From a trained x2, a level rate soon stops paying.
     if start_steps:
         add_pretraining(
             config, "start", start_steps, 2, learn="image_and_first_kernel", window=36 * scale, cooldown=0.0
