@@ -34,7 +34,7 @@ class Hints(NamedTuple):
     border: int = 8  # LR pixels of mirrored picture that hide the seam, if Solve_X takes the image to be periodic.
     halo: int = 16  # LR pixels by which tiles overlap on each side.
     passes: int = 1  # The most flips that are averaged unasked, on a small picture.
-    sees_grain: bool = False  # It finds a camera's grain itself, and must be told only the white noise.
+    sees_grain: bool = False  # It finds a camera's grain itself, so the grain is measured apart from the white noise.
     spares_overlays: bool = False  # Stamps and frames on a soft picture are restored apart from it.
     deblurs: bool = False  # Its kernel is found over a pyramid, and its tiles leave a margin as wide as that.
     trust: float = 0  # `seen.known` when it restores a picture under its own estimate.
