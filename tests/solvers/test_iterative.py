@@ -162,6 +162,13 @@ def test_a_wide_kernel_is_found_on_a_photo_in_float32(shaken, constraint):
         assert_allclose(exact, kernel, atol=1e-4)
 
 
+def test_rounding_does_not_stall_the_line_search_on_a_smooth_picture_without_noise(shaken, photo):
+    """A stall makes the solver raise alpha, which costs 0.02 here."""
+    x, kernel = ndimage.gaussian_filter(photo[20:116, 287:383, 1:2] / 255, (0.7, 0.7, 0)), shaken[2]
+    y = reference.degrade(x, kernel, 1)
+    assert_allclose(udke.solve_k(y, x, 0 * kernel, 0.0, 1, boundary="valid", constraint="simplex"), kernel, atol=5e-4)
+
+
 def test_valid_borders_spare_a_photo_the_ringing_of_a_wrap(shaken, photo):
     y, _, kernel = shaken
     valid, wrap = (udke.solve_x(y, y, kernel, 0.01, 1, boundary=name) for name in ("valid", "wrap"))

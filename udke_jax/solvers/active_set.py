@@ -70,7 +70,9 @@ def minimise(cost: Quadratic, start: Kernel, constraint: str | None) -> Kernel:
         inside = (kernel + newton >= 0).all() | (constraint is None)
 
         def too_far(length: Float[Array, ""]) -> Bool[Array, ""]:
-            change = feasible(kernel + length * newton) - kernel
+            # This is `feasible(kernel + length * newton) - kernel`, without the kernel's rounding error.
+            change = jnp.maximum(length * newton, -kernel)
+            change = (change - kernel * change.sum()) / (1 + change.sum()) if simplex else change
             return ~inside & (dot(change, 2 * descent - cost.product(change)) < 0) & (length > eps)
 
         length = jnp.ones_like(kernel[0, 0])
