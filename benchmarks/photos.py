@@ -26,19 +26,20 @@ def score(result: np.ndarray, truth: Image.Image, border: int = 8) -> float:
     return psnr(luma(result)[inner], luma(np.asarray(truth) / 255)[inner])
 
 
-def enlarged(low: Image.Image, scale: int, precision: str = "auto") -> np.ndarray:
-    return udke.upscale(np.asarray(low), scale, passes=1, precision=precision).image
+def enlarged(low: Image.Image, scale: int, precision: str = "auto", kernel: str | None = None) -> np.ndarray:
+    return udke.upscale(np.asarray(low), scale, kernel=kernel, precision=precision).image
 
 
-def row_of(folder: Path) -> list[object]:
+def row_of(folder: Path, kernel: str | None = None) -> list[object]:
     gains = []
     for path in sorted((folder / "hr").iterdir()):
         truth, low = (Image.open(folder / side / path.name).convert("RGB") for side in ("hr", "lr"))
         bicubic = score(np.asarray(low.resize(truth.size, Image.Resampling.BICUBIC)) / 255, truth)
-        results = (enlarged(low, truth.width // low.width, precision) for precision in ("auto", "float32"))
+        results = (enlarged(low, truth.width // low.width, precision, kernel) for precision in ("auto", "float32"))
         gains.append([score(result, truth) - bicubic for result in results])
     default, exact = np.transpose(gains)
-    return [f"`{folder.name}`", default.mean(), default.min(), f"{(default < 0).sum()} of {len(gains)}", exact.mean()]
+    label = f"`{folder.name}`" + f" with `--kernel {kernel}`" * bool(kernel)
+    return [label, default.mean(), default.min(), f"{(default < 0).sum()} of {len(gains)}", exact.mean()]
 
 
 def versions(low: Image.Image) -> dict[str, Image.Image]:
@@ -74,6 +75,7 @@ def main() -> None:
     parser.add_argument("photos", type=Path)
     photos = parser.parse_args().photos
     rows = [row_of(folder) for folder in sorted(photos.iterdir())]
+    rows += [row_of(folder, "bicubic") for folder in sorted(photos.glob("shrunk_*"))]
     headers = ["Set", "Gain", "Worst picture", "Below bicubic", "Gain in float32"]
     steady = tabulate(steadiness(photos / "shrunk_x2/hr"), "keys", "github", floatfmt=".2f")
     publish({"photos": tabulate(rows, headers, "github", floatfmt="+.2f"), "steadiness": steady})

@@ -1,4 +1,4 @@
-"""The recipe of the shipped x2 model. docs/model-cards.md has its START and its cost, and docs/results.md its scores.
+"""A short recipe for a "photo" model at x2, from the trained model START. staged_x2.py makes the shipped one.
 
 python train.py --config configs/compact_x2.py --workdir runs/x2 --config.init=START --config.data.folders=PHOTOS
 """

@@ -1,4 +1,4 @@
-"""The recipe of the shipped x3 model. docs/model-cards.md has its START and its cost, and docs/results.md its scores.
+"""A short recipe for a "photo" model at x3, from the trained model START. staged_x3.py makes the shipped one.
 
 python train.py --config configs/compact_x3.py --workdir runs/x3 --config.init=START --config.data.folders=PHOTOS
 """

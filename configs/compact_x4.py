@@ -1,4 +1,4 @@
-"""The shipped x4 model's first three phases. compact_x4_finish.py follows, and docs/model-cards.md has START.
+"""A short recipe for a "photo" model at x4, from the trained model START. staged_x4.py makes the shipped one.
 
 python train.py --config configs/compact_x4.py --workdir runs/x4 --config.init=START --config.data.folders=PHOTOS
 """

@@ -1,4 +1,4 @@
-"""The shipped x4 model's last two phases, for buildings and hard-sharpening cameras. START is compact_x4.py's result.
+"""Two more phases at x4, for buildings and hard-sharpening cameras. START is compact_x4.py's result.
 
 python train.py --config configs/compact_x4_finish.py --workdir RUN --config.init=START --config.data.folders=PHOTOS
 """

@@ -1,4 +1,4 @@
-"""The x2 photo model from random weights. docs/training.md explains the recipe.
+"""The shipped compact_x2, from random weights. docs/training.md explains the recipe.
 
 python train.py --config configs/staged_x2.py --workdir runs/x2 --config.data.folders=PHOTOS
 """

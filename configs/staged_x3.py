@@ -1,4 +1,4 @@
-"""The x3 photo model. START is the export of a run of staged_x2.py.
+"""The shipped compact_x3. START is the export of a run of staged_x2.py.
 
 python train.py --config configs/staged_x3.py --workdir runs/x3 --config.init=START --config.data.folders=PHOTOS
 """

@@ -1,4 +1,4 @@
-"""The x4 photo model. START is the export of a run of staged_x2.py.
+"""The shipped compact_x4. START is the export of a run of staged_x2.py.
 
 python train.py --config configs/staged_x4.py --workdir runs/x4 --config.init=START --config.data.folders=PHOTOS
 """

@@ -18,6 +18,7 @@ from udke_jax.evaluation.datasets.stored import read_set
 from udke_jax.evaluation.score import Scorer
 from udke_jax.kernels.files import read_kernels
 from udke_jax.model import store
+from udke_jax.training import loop
 from udke_jax.training.config import base_config, phases_of, with_defaults
 from udke_jax.training.run import workdir
 from udke_jax.training.step import first_state
@@ -72,7 +73,8 @@ def test_checkpoints_keep_their_layout(optimiser):
 def test_a_released_config_file_keeps_its_values(path, monkeypatch):
     """Fine-tuning follows its model, so it gets one like that which `compact_x2` then was."""
     release, now = path.parents[1], store.read("compact_x2")
-    then = dataclasses.replace(now.config, parametrisation="plain" if release == V1 else "photo", widths=(64, 96))
+    parametrisation = "plain" if release == V1 else "photo"
+    then = dataclasses.replace(now.config, parametrisation=parametrisation, widths=(64, 96), units=1)
     monkeypatch.setattr(store, "read", lambda _: now._replace(config=then))
     found = json.loads(with_defaults(load_config(str(path))).to_json())
 
@@ -83,11 +85,18 @@ def test_a_released_config_file_keeps_its_values(path, monkeypatch):
     check(json.loads((release / "config_values.json").read_text())[path.stem], found)
 
 
-@pytest.mark.parametrize("name", ["compact_x2", "compact_x3", "compact_x4", "finetune"])
-def test_a_run_of_a_shipped_config_resumes_with_the_recipe_that_it_began_with(name, tmp_path):
-    then = {**json.loads((V1 / "config_values.json").read_text())[name], "max_minutes": 5.0}
-    (tmp_path / "checkpoints/train/4").mkdir(parents=True)
-    (tmp_path / "config.json").write_text(json.dumps({**json.loads((V1 / "config.json").read_text()), "config": then}))
+def begun(folder, release, config):
+    (folder / "checkpoints/train/4").mkdir(parents=True)
+    record = {**json.loads((V1 / "config.json").read_text()), "format_version": int(release.name[1]), "config": config}
+    (folder / "config.json").write_text(json.dumps(record))
+
+
+@pytest.mark.parametrize(
+    ("release", "name"), [*((V1, f"compact_x{scale}") for scale in (2, 3, 4)), (V1, "finetune"), (V2, "finetune")]
+)
+def test_a_run_of_a_shipped_config_resumes_with_the_recipe_that_it_began_with(release, name, tmp_path):
+    then = {**json.loads((release / "config_values.json").read_text())[name], "max_minutes": 5.0}
+    begun(tmp_path, release, then)
     with pytest.warns(UserWarning, match="keeps the recipe"):
         by_command = load_config(name, ["--config.camera.noise_levels=(1.0,)"], tmp_path)
     with pytest.warns(UserWarning, match="keeps the recipe"):
@@ -100,8 +109,20 @@ def test_a_run_of_a_shipped_config_resumes_with_the_recipe_that_it_began_with(na
         ["max_minutes"],
     ]
     assert [(phase.name, phase.model.parametrisation) for phase in phases_of(by_call, 1)] == [
-        (phase, "plain") for phase in [*sorted(then["pretrain"]), "train"]
+        (phase, "plain" if release == V1 else "photo") for phase in [*sorted(then["pretrain"]), "train"]
     ]
+
+
+@pytest.mark.parametrize("path", [V1 / "configs/compact_x3.py", V2 / "configs/compact_x2.py"], ids=["v1", "v2"])
+def test_a_released_config_still_starts_from_the_shipped_model_and_resumes(path, tmp_path):
+    config = load_config(str(path), ["--config.init=compact_x2"])
+    with pytest.warns(UserWarning, match="takes the structure of compact_x2"):
+        first = workdir.resolve_config(tmp_path, config)
+    weights, name = loop.start(first, tmp_path, phases_of(first, 1)[0]).weights, "net_x/later/head_low"
+    assert_equal(np.asarray(weights[name]), store.read("compact_x2").weights[name])
+    begun(tmp_path, V2, json.loads(first.to_json()))
+    with pytest.warns(UserWarning, match="takes the structure of compact_x2"):
+        assert workdir.check_config(tmp_path, workdir.resolve_config(tmp_path, config)) == []
 
 
 def test_a_run_from_a_stored_model_keeps_that_models_parametrisation():

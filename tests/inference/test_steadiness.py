@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pytest
 import reference
-from made import grain, lettering, overlaid, softly_halved
+from made import grain, lettering, observed, overlaid, softly_halved
 from PIL import Image
 from scipy import ndimage
 from skimage import data
@@ -47,44 +47,44 @@ def test_an_overlay_does_not_ring(truths):
     assert framed[:5].min() > 0.93
 
 
-@pytest.fixture(scope="module")
-def page():
+def test_white_paper_stays_white_and_its_lettering_gains():
     truth = lettering(256, 24)
     low = Image.fromarray(truth).reduce(2)
     result = upscale(np.asarray(low), passes=1)
-    return truth, low, result, 255 * result.image[ndimage.minimum_filter(truth, 9) == 255]
-
-
-def test_white_paper_stays_white_and_its_lettering_gains(page):
-    truth, low, result, paper = page
     bicubic = np.asarray(low.resize((256, 256), Image.Resampling.BICUBIC))
     assert result.noise <= 1
-    assert np.quantile(paper, 0.001) > 250
+    assert 255 * result.image[ndimage.minimum_filter(truth, 9) == 255].min() > 250
     assert reference.psnr(result.image, truth / 255) > reference.psnr(bicubic / 255, truth / 255) + 3
 
 
-@pytest.mark.xfail(strict=True, reason="compact_x2 leaves a few pixels near letters at 248.5; its model card says so")
-def test_no_pixel_of_white_paper_darkens(page):
-    assert page[-1].min() > 250
-
-
-@pytest.fixture(scope="module")
-def grainy(truths):
-    """The reported noise, and what is left of it, for a picture with a flat half and smoothed grain of 4."""
+def test_smoothed_grain_is_reported_and_does_not_grow(truths):
     low = np.asarray(Image.fromarray(truths[0]).resize((128, 128), Image.Resampling.BICUBIC)).copy()
     low[:, 64:] = 110
     result = upscale(np.uint8(np.rint(low + grain((128, 128, 1), 0.8, 4)).clip(0, 255)), passes=1)
-    return result.noise, 255 * result.image[:, 150:].std()
+    assert result.noise == pytest.approx(4, rel=0.2)
+    assert 255 * result.image[:, 150:].std() < 4
 
 
-def test_smoothed_grain_is_reported_and_grows_by_under_a_tenth(grainy):
-    assert grainy[0] == pytest.approx(4, rel=0.2)
-    assert grainy[1] < 4.4
+@pytest.mark.parametrize("name", ["brick", "gravel"])
+def test_a_soft_or_rough_texture_that_was_only_shrunk_stays_near_bicubic_or_above(name):
+    truth = getattr(data, name)()[:256, :256]
+    low = Image.fromarray(truth).resize((128, 128), Image.Resampling.BICUBIC)
+    bicubic, result = np.asarray(low.resize((256, 256), Image.Resampling.BICUBIC)), upscale(np.asarray(low), passes=1)
+    assert result.noise < 1
+    assert reference.psnr(result.image, truth / 255) > reference.psnr(bicubic / 255, truth / 255) - 1.5
 
 
-@pytest.mark.xfail(strict=True, reason="compact_x2 leaves 4.3; its model card says so")
-def test_smoothed_grain_does_not_grow(grainy):
-    assert grainy[1] < 4
+def test_clipped_lights_cost_the_rest_of_the_picture_little_and_get_no_black_rings(truths):
+    dim, lights = 40 + 0.4 * truths[0], np.zeros((256, 256), bool)
+    lights[tuple(np.random.default_rng(0).integers(20, 236, (2, 10)))] = True
+    lights = ndimage.binary_dilation(lights, np.ones((3, 3)))
+    away = ~ndimage.maximum_filter(lights, 25)
+    plain, lit = (
+        upscale(observed(scene), align="corner", passes=1).image
+        for scene in (dim, np.where(lights[..., None], 30 * 255, dim))
+    )
+    assert reference.psnr(lit[away], dim[away] / 255) > reference.psnr(plain[away], dim[away] / 255) - 0.6
+    assert 255 * lit.min() > 15  # The scene's darkest is 40.
 
 
 def test_integers_cost_little_and_float32_can_be_asked_for(truths):

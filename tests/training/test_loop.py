@@ -396,7 +396,7 @@ def test_a_shipped_model_fine_tunes(udke, tmp_path, photos):
     flags += ["--config.data.synthetic=0", f"--config.data.folders={photos}"]
     assert udke("train", "--config", "finetune:compact_x2", "--workdir", tmp_path / "run", *flags)[0] == 0
     before, after = store.read("compact_x2").weights, weights(tmp_path / "run")
-    for name in ("net_x/head", "net_k/taps", "net_k0/head/tail"):
+    for name in ("net_x/later/head", "net_k/taps", "net_k0/head/tail"):
         assert 0 < np.abs(before[name] - after[name]).max() < 1e-3
 
 

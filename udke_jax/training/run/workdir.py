@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import platformdirs
 from ml_collections import ConfigDict
 
-from udke_jax.legacy.workdir import flock, own_recipe
+from udke_jax.legacy.workdir import flock, follow_shipped, own_recipe
 from udke_jax.storage import paths, versioned
 from udke_jax.storage.lease import Lease
 from udke_jax.storage.paths import write_bytes
@@ -80,6 +80,7 @@ def resolve_config(folder: Location, config: ConfigDict) -> ConfigDict:
     """A copy with every field, and with the parametrisation named, so that the record will hold it."""
     record = stored_record(folder)
     config = with_defaults(own_recipe(folder, record, config))
+    follow_shipped(record, config)
     if record and config.model.parametrisation == "auto":
         config.model.parametrisation = record["config"]["model"].get("parametrisation", "plain")
     config.model.parametrisation = model_config(config).parametrisation
