@@ -31,7 +31,7 @@ def paper_small(scale: int) -> ConfigDict:
     config.train.update(optimiser="soap", weight_decay=0.01, clip=0.5, warmup=30, halve_every=0)
     # At the paper's gamma most of Net_X's gradient comes from the kernel's loss.
     config.train.update(gamma=1.5, early_weight=0.4, learning_rate=1.2e-3, cooldown=0.9)
-    config.train.update(steps={2: 6000, 3: 4500}.get(scale, 3500), batch=4, patch={2: 112, 3: 144}.get(scale, 160))
+    config.train.update(steps={2: 6000, 3: 5600}.get(scale, 4600), batch=4, patch={2: 112, 3: 144}.get(scale, 160))
     config.round_batch = True  # A batch of 4 is too small for 8 devices.
     config.save_every = 500
     if scale != 2:
