@@ -58,7 +58,7 @@ def rows(work: Path) -> Iterator[list[object]]:
         row("warm-up", [(1024, 1368)], command)
         yield row("1.4 megapixels", [(1024, 1368)], command)
         yield row("12 megapixels", [(3000, 4000)], command)
-    row("warm-up", [(300, 300)], "upscale", "--scale", 4)
+    row("warm-up", [(1024, 1368)], "upscale", "--scale", 4)
     yield row("1.4 megapixels", [(1024, 1368)], "upscale", "--scale", 4)
 
 
