@@ -73,14 +73,17 @@ def build(actions: Actions, megabytes: float) -> gr.Blocks:
             return shown
 
         def follow(request: gr.Request, values: tuple[Any, ...], everything: bool = False) -> Updates:
-            key, sent = request.session_hash or "", dict[Any, Any]()
+            key, sent, ended = request.session_hash or "", dict[Any, Any](), False
             for state in actions.show(key, values, everything):
-                new, sent = parts(state, key), {} if state.progress is None else sent
+                ended = state.progress is None
+                new, sent = parts(state, key), {} if ended else sent
                 changed = {part: gr.update(**props) for part, props in new.items() if sent.get(part) != props}
                 yield changed or gr.skip()
                 sent = new
-            # Gradio sends the last value again, or blanks every control if there was none.
-            yield gr.skip()
+            # Gradio sends the last value again, or blanks every control if there was none. Nothing may follow an
+            # ending, since of two values that arrive together a browser may show only the second.
+            if not ended:
+                yield gr.skip()
 
         def changed(request: gr.Request, *values: Any) -> Updates:
             yield from follow(request, values)
