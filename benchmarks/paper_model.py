@@ -21,7 +21,7 @@ GAUSSIAN = {f"camera.families.{name}": 0.0 for name in ("mixture", "defocus", "s
 # Each row's changes to configs/ablation.py: those that its one-stage start shares, and then its own.
 ABLATIONS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     **{f"stages_{stages}": ({}, {"model.stages": stages}) for stages in (1, 2, 4, 6)},
-    **{f"gamma_{gamma}": ({}, {"train.gamma": float(gamma)}) for gamma in (1, 100)},
+    **{f"gamma_{gamma}": ({}, {"train.gamma": float(gamma)}) for gamma in (0, 1, 100)},
     "second_seed": ({"seed": 1}, {}),
     "gaussian": (GAUSSIAN, {}),
     "gaussian_without_solve_k": (GAUSSIAN | {"model.variant": "without_solve_k"}, {}),
@@ -68,9 +68,8 @@ def ablation(data: Path, work: Path, name: str) -> list[object]:
     """One row. It is scored on the real kernels, and then on Gaussian ones."""
     shared, own = ABLATIONS[name]
     start, model = work / f"start_{name if shared else 'shared'}", work / name / "latest.safetensors"
-    one_stage = {"model.stages": 1, "train.steps": 1}
-    run(data, start, "ablation", shared | one_stage)
-    run(data, model.parent, "ablation", shared | own | {"init": str(start), "pretrain.one_stage.steps": 0})
+    steps = run(data, start, "ablation", shared | {"model.stages": 1, "train.steps": 1})[-1]["step"]
+    run(data, model.parent, "ablation", shared | own | {"init": str(start / model.name), "init_step": steps - 1})
     gaussians = "--protocol", "fkp", "--data", data / "BSD100", "--every", 4, "--noise", 2.55
     found = (evaluate(work, model, *flags, "--baselines") for flags in (paper_protocol(data), gaussians))
     return [f"`{name}`", *(row[key] for summary in found for row in summary.values() for key in SCORES)]
