@@ -57,7 +57,7 @@ def test_a_truncated_or_absent_model_file_is_named(saved):
         udke.load_model("compact_x9")
 
 
-@pytest.mark.parametrize("name", ["compact_x2", "compact_x3", "compact_x4", "paper_small_x2"])
+@pytest.mark.parametrize("name", [f"{kind}_x{scale}" for kind in ("compact", "paper_small") for scale in (2, 3, 4)])
 def test_shipped_models_are_small_and_match_their_configs(name):
     assert store.locate(name).stat().st_size < (3e6 if name.endswith("x2") else 4e6)
     assert store.read(name).config == model_config(load_config(name.replace("compact", "staged")))
