@@ -129,9 +129,9 @@ def test_every_shipped_config_shares_its_batches_out(name):
 
 def test_a_batch_is_rounded_up_only_where_it_must_be_and_the_user_is_told():
     config = load_config("paper_small_x2")
-    assert [phase.train.batch for phase in phases_of(config, 4)] == [8, 8, 4, 4, 4]
+    assert [phase.train.batch for phase in phases_of(config, 4)] == [8, 8, 4, 4, 4, 4]
     with pytest.warns(UserWarning, match="takes a batch of 8"):
-        assert [phase.train.batch for phase in phases_of(config, 8)] == [8] * 5
+        assert [phase.train.batch for phase in phases_of(config, 8)] == [8] * 6
 
 
 def test_a_topology_is_checked_in_place_of_the_devices_here_and_libtpu_asks_no_server(udke, tmp_path, monkeypatch):

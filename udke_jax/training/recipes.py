@@ -31,21 +31,30 @@ def paper_small(scale: int) -> ConfigDict:
     config.train.update(optimiser="soap", weight_decay=0.01, clip=0.5, warmup=30, halve_every=0)
     # At the paper's gamma most of Net_X's gradient comes from the kernel's loss.
     config.train.update(gamma=1.5, early_weight=0.4, learning_rate=1.2e-3, cooldown=0.9)
-    config.train.update(steps={2: 6000, 3: 5600}.get(scale, 4600), batch=4, patch={2: 112, 3: 144}.get(scale, 160))
+    config.train.update(steps=5600, batch=4, patch=48 * scale)
     config.round_batch = True  # A batch of 4 is too small for 8 devices.
     config.save_every = 500
-    if scale != 2:
-        config.init = "paper_small_x2"
-        config.camera.drawn_size = default_size(scale)  # The paper keeps a support of 11, which cuts such blurs off.
+    if scale == 2:
+        _paper_small_from_scratch(config)
         return config
+    config.init = "paper_small_x2"
+    config.camera.drawn_size = default_size(scale)  # The paper keeps a support of 11, which cuts such blurs off.
+    if scale == 4:  # Its wide kernels have small taps, whose loss needs more weight at the end.
+        add_pretraining(config, "image", 4600, 4, patch=160, gamma=1.5, learning_rate=1.2e-3)
+        config.train.update(steps=900, patch=208, gamma=10.0, learning_rate=6e-4)
+    return config
+
+
+def _paper_small_from_scratch(config: ConfigDict) -> None:
+    """The patches grow, since a larger one makes Solve_K surer and Net_K has to learn to trust it."""
     twice = 2 * config.train.get_ref("batch")  # Worked out late, so it follows a batch set on the command line.
     add = partial(add_pretraining, config, gamma=10.0, early_weight=1.0)
     add("a_one_stage", 800, 1, batch=twice, patch=64, learning_rate=4e-3, cooldown=0.2)
     add("b_small_patches", 2400, 4, batch=twice, patch=56, learning_rate=3e-3, cooldown=0.4)
-    # A larger patch makes Solve_K surer, and Net_K has to learn to trust it.
     add("c_large_patches", 3000, 4, patch=112, learning_rate=1.2e-3, cooldown=0.9)
-    add_pretraining(config, "d_image", 1600, 4)
-    return config
+    for name, steps in (("d_image", 1600), ("e_image", 6000)):
+        add_pretraining(config, name, steps, 4, patch=112, learning_rate=1.2e-3)
+    config.train.update(steps=2400, patch=176, learning_rate=6e-4)
 
 
 def compact(scale: int) -> ConfigDict:
