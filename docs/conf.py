@@ -6,6 +6,8 @@ project = "udke-jax"
 extensions = ["myst_nb"]
 exclude_patterns = ["conf.py", "reference.py"]
 html_theme, html_title, html_show_copyright, html_copy_source = "furo", project, False, False
+html_static_path = html_css_files = ["code.css"]
+smartquotes = False  # Or --scale would start with a dash that no shell takes.
 
 myst_heading_anchors = 3
 myst_update_mathjax = False

@@ -72,7 +72,7 @@ def commands_page() -> Iterator[str]:
         rows, formatter = [], parser._get_formatter()
         for action in parser._actions[1:]:
             value = formatter._format_args(action, action.dest.upper())
-            flag = " ".join([*action.option_strings[-1:], *[value] * (action.nargs != 0)])
+            flag = f"{', '.join(action.option_strings)} {value if action.nargs != 0 else ''}".strip()
             rows.append([f"`{flag}`", required(action.help, f"udke {name} {flag}").replace("*", r"\*")])
         yield f"## udke {name}\n\n{parser.description}\n\n{table(['Argument', 'Meaning'], rows)}"
 

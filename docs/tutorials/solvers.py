@@ -41,7 +41,7 @@ kernels = {
 errors = {name: np.linalg.norm(kernel - true) / np.linalg.norm(true) for name, kernel in kernels.items()}
 for axes, name in zip(plt.subplots(1, 4, figsize=(10, 3))[1], kernels, strict=True):
     axes.imshow(kernels[name], cmap="RdBu_r", vmin=-true.max(), vmax=true.max())
-    axes.set(title=f"{name}: error {errors[name]:.0%}", xticks=[], yticks=[])
+    axes.set(title=f"{name}\nerror {errors[name]:.0%}", xticks=[], yticks=[])
 plt.show()
 assert errors["and constrained"] < errors["weighted"] < errors["plain"]
 

@@ -48,7 +48,7 @@ for name in ("astronaut", "chelsea", "coffee"):
 
 scores = udke.evaluate(model, photos, protocol="paper", noise=[2.55], per_stage=True, output=folder / "report")
 psnr = {row["method"]: round(row["psnr_rgb"], 2) for row in scores}
-print(psnr)
+print(*(f"{method}: {score} dB" for method, score in psnr.items()), sep="\n")
 plt.figure(figsize=(12, 7)).add_subplot().imshow(Image.open(folder / "report/figures/set1_case1.png"))
 plt.axis("off")
 plt.show()
@@ -59,5 +59,6 @@ assert psnr["model"] > psnr["bicubic"]
 # every command's `--model`.
 
 # %%
-print(udke.evaluate("paper_small_x2", photos, protocol="paper", noise=[2.55], baselines=[])[0]["psnr_rgb"])
+(shipped,) = udke.evaluate("paper_small_x2", photos, protocol="paper", noise=[2.55], baselines=[])
+print(f"{shipped['psnr_rgb']:.2f} dB")
 udke.save_model(model, folder / "mine.safetensors")

@@ -10,7 +10,7 @@ _DEFAULT, _MARK = Path("udke-demo.png"), "udke demo"
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, default=_DEFAULT, help=f"default: {_DEFAULT}")
+    parser.add_argument("-o", "--output", type=Path, default=_DEFAULT, help=f"the figure (default: {_DEFAULT})")
     parser.add_argument("--scale", type=int, default=2, help="2, 3 or 4 (default: 2)")
     parser.add_argument("--overwrite", action="store_true", help="replace a file that is not an earlier demo's")
 

@@ -18,7 +18,7 @@ def _add_set_flags(parser: argparse.ArgumentParser) -> None:
     add("--tfds", nargs="+", default=[], metavar="NAME[@SPLIT]", help="tensorflow-datasets sets (split: validation)")
     add("--tfds-dir", help="where tensorflow-datasets keeps its data")
     add("--protocol", choices=PROTOCOLS, help="how to degrade and score (default: camera)")
-    add("--scale", type=int, help="default: the model's, or 2, or 1 under levin")
+    add("--scale", type=int, help="the factor from LR to HR (default: the model's, or 2, or 1 under levin)")
     add("--noise", type=float, nargs="+", help="levels in 8-bit grey levels (default: 0; estimated for bare pairs)")
     add("--kernels", type=Path, nargs="+", metavar="PATH", help="kernel files or folders (default: a seeded sample)")
     add("--flip-kernels", action="store_true", help="those files hold convolution kernels")
@@ -46,7 +46,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="another method's outputs, named as the inputs, with or without a suffix",
     )
-    add("--baselines", nargs="*", choices=BASELINES, help="default: all but first-kernel; bicubic needs no model")
+    add("--baselines", nargs="*", choices=BASELINES, help="rows to compare with (default: all but first-kernel)")
     add("--per-stage", action="store_true", help="score every stage")
     add("--by-kernel", action="store_true", help="give each kernel its own rows")
     add("--stages", type=int, help="run this many stages; past the trained number, the last one repeats")
@@ -57,7 +57,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--crop", type=int, metavar="N", help="HR pixels on each side to leave out of the scores (default: by protocol)"
     )
-    add("--ssim-window", choices=("uniform", "gaussian"), help="default: by protocol; most papers use gaussian")
+    add("--ssim-window", choices=("uniform", "gaussian"), help="most papers use gaussian (default: by protocol)")
     add("-o", "--output", type=Path, metavar="DIR", help="write JSON, CSV, Markdown, LaTeX and figures here")
     add("--save-images", action="store_true", help="keep the restored pictures and kernels there, named as the inputs")
     add("--figures", type=int, default=3, metavar="N", help="how many cases of each set get a figure (default: 3)")

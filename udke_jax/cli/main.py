@@ -38,7 +38,8 @@ def build_parser() -> argparse.ArgumentParser:
         ("export", "write a training workdir's weights to one file", convert.add_export_flags, convert.run_export),
         ("import-torch", "convert the authors' checkpoint folder", convert.add_import_flags, convert.run_import),
     ):
-        command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
+        sentence = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(name, help=summary, description=sentence, allow_abbrev=False)
         add_flags(command)
         if name in ("upscale", "deblur", "serve", "kernels", "train", "evaluate", "tables", "export"):
             summary = "run this code of your own first, which defines the model's variant"
