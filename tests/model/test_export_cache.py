@@ -1,11 +1,14 @@
+import gc
+
 import jax
+import jax.extend
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from tiny import COMPACT
 
 from udke_jax.model import export_cache
-from udke_jax.model.export_cache import CachedJit
+from udke_jax.model.export_cache import CachedJit, compilations
 from udke_jax.model.weights import build
 
 
@@ -53,3 +56,22 @@ def test_old_traces_make_room_and_other_files_stay(folder, monkeypatch):
         monkeypatch.setattr(export_cache, "_KEPT", 2.5 * max(file.stat().st_size for file in mine.parent.iterdir()))
     assert len(list((folder / "traces").iterdir())) == 3
     assert mine.read_text() == "mine"
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_only_the_programs_used_last_stay_in_memory(folder, monkeypatch, on_disk):
+    def alive():
+        gc.collect()
+        return len(jax.extend.backend.get_backend().live_executables())
+
+    jax.config.update("jax_compilation_cache_dir", str(folder) if on_disk else None)
+    monkeypatch.setattr(export_cache, "_MOST_PROGRAMS", 2)
+    monkeypatch.setattr(export_cache, "_programs", {})
+    run, model = CachedJit(lambda model, x: x + 1), build(COMPACT)
+    before, compiled_for = alive(), []
+    for size in (1, 2, 1, 3, 1, 2, 4, 5):
+        with compilations() as compiled:
+            assert_allclose(run(model, np.ones(size, np.float32)), 2)
+        compiled_for += [size] * len(compiled)
+    assert compiled_for == [1, 2, 3, 2, 4, 5]
+    assert alive() == before + 2

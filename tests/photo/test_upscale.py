@@ -8,9 +8,8 @@ from PIL import Image
 from scipy import ndimage
 
 from udke_jax import resources, upscale
-from udke_jax.inference import devices, engine, measurement
-from udke_jax.model.compact.int8 import backend
-from udke_jax.model.export_cache import CachedJit
+from udke_jax.inference import engine
+from udke_jax.model.export_cache import compilations
 
 each_scale = pytest.mark.parametrize("scale", [2, *(pytest.param(n, marks=pytest.mark.long) for n in (3, 4))])
 
@@ -214,18 +213,11 @@ def test_tiles_agree_with_the_whole(photo, scale, precision, levels):
 
 
 def test_many_sizes_share_a_few_compilations(photo):
-    traced = [
-        value
-        for module in (devices, measurement, backend)
-        for value in vars(module).values()
-        if isinstance(value, CachedJit)
-    ]
     upscale(photo[:70, :90])
-    before = [len(each.loaded) for each in traced]
-    for height, width in ((64, 64), (65, 512), (301, 150), (144, 145)):
-        upscale(photo[:height, :width])
-    assert any(each.loaded for each in traced)
-    assert [len(each.loaded) for each in traced] == before
+    with compilations() as compiled:
+        for height, width in ((64, 64), (65, 512), (301, 150), (144, 145)):
+            upscale(photo[:height, :width])
+    assert not compiled
 
 
 def test_more_passes_give_a_better_picture_and_one_is_the_default(photo):

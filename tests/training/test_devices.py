@@ -82,7 +82,7 @@ def programs(monkeypatch):
     texts = []
 
     def record(self, model, *arguments):
-        traced = self.jitted.trace(model, *arguments)
+        traced = jax.jit(self.exact).trace(model, *arguments)
         texts.append(traced.lower(lowering_platforms=("tpu",)).as_text())
         return jax.tree.map(lambda like: np.full(like.shape, 0.1, like.dtype), traced.out_info)
 

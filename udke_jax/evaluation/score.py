@@ -15,11 +15,12 @@ from udke_jax.evaluation.datasets.stored import read_one
 from udke_jax.inference.engine import Restorer, at_every_stage, by_stage
 from udke_jax.inference.estimators.noise import estimate_noise
 from udke_jax.inference.measurement import estimate_kernels, measure
+from udke_jax.model.export_cache import compilations
 from udke_jax.resampling.interpolation import bicubic, shift
 from udke_jax.resources import serial_blas
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Hashable, Iterator
+    from collections.abc import Callable, Iterator
 
     from udke_jax.evaluation.cases import Case, Picture, TestSet
     from udke_jax.evaluation.datasets.names import Files
@@ -53,8 +54,7 @@ class Scorer:
     estimate_noise: bool = False
     strength: float = 1
     passes: int | None = None
-    timed: bool = True  # The seconds leave out compilation, which takes a second run for each new shape.
-    compiled: set[Hashable] = dataclasses.field(default_factory=set)
+    timed: bool = True  # The seconds leave out compilation, so a run that compiled is repeated.
 
     def score_set(
         self,
@@ -117,9 +117,9 @@ class Scorer:
             images = restorer.restore(by_stage(model, kernels), (model.offset,) * 2, self.strength, self.per_stage)
             return restorer, kernels, images, time.perf_counter() - start
 
-        restorer, kernels, images, seconds = blind()
-        if self.timed and (scale, restorer.shapes) not in self.compiled:
-            self.compiled.add((scale, restorer.shapes))
+        with compilations() as compiled:
+            restorer, kernels, images, seconds = blind()
+        if self.timed and compiled:
             seconds = blind()[-1]
         extra = {"seconds": seconds, "noise_used": noise, "passes": restorer.passes}
         extra |= metrics.redegraded_psnr(shift(images[-1], (-model.offset,) * 2), kernels[-1], low, scale)

@@ -13,7 +13,7 @@ import numpy as np
 
 from udke_jax.choices import PASSES
 from udke_jax.imagefiles.picture import from_float
-from udke_jax.inference import crops, devices, self_ensemble, tiles
+from udke_jax.inference import devices, self_ensemble, tiles
 from udke_jax.inference.devices import finite
 from udke_jax.inference.estimators import overlays
 from udke_jax.kernels.centre_grid import positions
@@ -23,7 +23,7 @@ from udke_jax.resampling.interpolation import shift
 from udke_jax.resources import cores, release_memory
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Hashable
+    from collections.abc import Callable
 
     from jaxtyping import Float
     from numpy.typing import DTypeLike
@@ -107,11 +107,6 @@ class Restorer:
             self.sides = tuple(along[0].size for along in spans)
         self.tiles = list(product(*spans))
         self.batch = devices.batch_size(len(self.tiles), math.prod(self.sides) * self.model.config.scale**2)
-
-    @property
-    def shapes(self) -> Hashable:
-        """Pictures for which this is equal share their compiled code."""
-        return crops.pooled_shape(*self.shape[:2]), *self.sides, self.batch
 
     def prepare(self) -> None:
         """Compile what `restore` runs by default. Another thread can do this while the kernel is estimated."""
