@@ -11,7 +11,9 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from scores import evaluate, publish, udke
+from PIL import Image
+from scores import DOCS, evaluate, publish, udke
+from skimage.data import astronaut
 from tabulate import tabulate
 
 from udke_jax import load_config, train
@@ -52,7 +54,18 @@ def tables(data: Path, work: Path) -> dict[str, str]:
     return {"tables": (work / "tables/tables.md").read_text()}
 
 
+def stage_figure(folder: Path) -> Image.Image:
+    """On a photo and a kernel that we may redistribute, unlike the test sets'."""
+    (photos := folder / "photos").mkdir(parents=True, exist_ok=True)
+    Image.fromarray(astronaut()).save(photos / "portrait.png")
+    flags = "--protocol", "paper", "--noise", 2.55, "--per-stage", "--baselines", "bicubic", "--overwrite"
+    udke("evaluate", "--model", "paper_small_x2", "--data", photos, *flags, "-o", folder / "scores")
+    (figure,) = (folder / "scores/figures").rglob("*.png")
+    return Image.open(figure).convert("RGB")
+
+
 def stages(data: Path, work: Path) -> dict[str, str]:
+    stage_figure(work / "figure").save(DOCS / "stages.jpg", quality=88)
     found = [evaluate(work, f"paper_small_x{s}", *paper_protocol(data, s), "--per-stage") for s in SCALES]
     names = {"bicubic": "Bicubic", "mean-kernel": "Given the mean kernel"}
     names |= {f"stage {t}": f"Stage {t}" for t in range(1, 5)} | {"true-kernel": "Given the true kernel"}
