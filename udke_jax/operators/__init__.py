@@ -1,0 +1,1 @@
+"""Forward operators, and restoration with any of them. Imports only JAX and NumPy."""

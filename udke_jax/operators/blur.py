@@ -1,0 +1,64 @@
+"""The forward model as one object: a kernel, with its scale, borders and weights."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from udke_jax.degradation.blur import degrade, degrade_adjoint
+from udke_jax.solvers.image import solve_x
+from udke_jax.solvers.kernel import solve_k
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Blur:
+    """`y = degrade(x, kernel, scale)`, with the data term `sum(weights * (degrade(x, kernel, scale) - y)^2)`.
+
+    It is a pytree whose leaves are `kernel` and `weights`, so it passes through jit, vmap and grad. Its fields are
+    checked when a method is called. `boundary` and `weights` say how much each sample of y counts in the solves. They
+    change neither the forward map nor its adjoint.
+
+    Attributes:
+        kernel: `(..., k, k)` with k odd. Its leading axes broadcast against those of the images.
+        scale: A positive integer. 1 is plain blur.
+        boundary: "wrap", or "valid" to count only the samples whose window lies inside x.
+        weights: Non-negative, and broadcast to y. A clipped or missing sample has the weight 0.
+
+    >>> blur = Blur(jax.numpy.ones((3, 3)) / 9, scale=2)
+    >>> x = jax.random.uniform(jax.random.key(0), (16, 16, 3))
+    >>> y = blur(x)
+    >>> y.shape, blur.solve_x(y, 0 * x, 0.01).shape, blur.solve_k(y, x, 0.01).kernel.shape
+    ((8, 8, 3), (16, 16, 3), (3, 3))
+    """
+
+    kernel: Float[ArrayLike, "*batch k k"]
+    scale: int = dataclasses.field(default=2, metadata={"static": True})
+    boundary: str = dataclasses.field(default="wrap", metadata={"static": True})
+    weights: Float[ArrayLike, "*batch h w c"] | None = None
+
+    def __call__(self, x: ArrayLike) -> Float[Array, "*batch h w c"]:
+        """`A x`: blur, and keep every scale-th pixel. See `degrade`."""
+        return degrade(x, self.kernel, self.scale)
+
+    def adjoint(self, y: ArrayLike) -> Float[Array, "*batch height width c"]:
+        """`A^T y`, so that `<blur(x), y> = <x, blur.adjoint(y)>`."""
+        return degrade_adjoint(y, self.kernel, self.scale)
+
+    def solve_x(self, y: ArrayLike, x: ArrayLike, alpha: ArrayLike) -> Float[Array, "*batch height width c"]:
+        """The image z that minimises the data term plus `alpha |z - x|^2`. See `solve_x`."""
+        return solve_x(y, x, self.kernel, alpha, self.scale, boundary=self.boundary, weights=self.weights)
+
+    def solve_k(self, y: ArrayLike, x: ArrayLike, alpha: ArrayLike, constraint: str | None = None) -> Blur:
+        """This operator with the kernel k that minimises the data term plus `alpha |k - kernel|^2`. See `solve_k`."""
+        kernel = solve_k(
+            y, x, self.kernel, alpha, self.scale, boundary=self.boundary, weights=self.weights, constraint=constraint
+        )
+        return dataclasses.replace(self, kernel=kernel)
