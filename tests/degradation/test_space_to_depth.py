@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+from jax.test_util import check_grads
 from made import uniform
 from numpy.testing import assert_allclose
 from scipy import signal
@@ -39,3 +40,8 @@ def test_the_polyphase_blur_and_its_gradient_are_the_degradation_and_its_adjoint
     assert np.vdot(to_space(spread, scale), x) == pytest.approx(np.vdot(expected, expected), rel=1e-4)
     assert_allclose(gradient, spread, rtol=1e-5)
     assert_allclose(alone, spread[:1], rtol=1e-5)
+
+
+def test_the_polyphase_blur_has_true_forward_reverse_and_second_derivatives(float64):
+    x, kernels = (np.float64(a) for a in uniform((2, 5, 6, 4), (2, 5, 5)))
+    check_grads(jax.jit(lambda x, kernels: jnp.sin(space_to_depth.blur(x, kernels, 2))), (x, kernels), 2, eps=1e-6)

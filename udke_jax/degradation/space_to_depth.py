@@ -1,15 +1,14 @@
 """The degradation and its adjoint on a space-to-depth image, whose channels are the phases of each LR pixel.
 
 Each is one small matrix product for every LR pixel. That spares the FFTs of the scale^2 phases, and the two
-changes of layout around them. With `centred`, a kernel is `grids.centred_taps`.
+changes of layout around them. With `centred`, a kernel is `centre_grid.centred_taps`.
 """
 
 from __future__ import annotations
 
-from itertools import product
+from functools import reduce
 from typing import TYPE_CHECKING
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -99,18 +98,9 @@ def _unfold(planes: Planes, taps: int) -> Windows:
     return jnp.stack([columns[..., i : i + h, :] for i in reversed(range(taps))], 1)
 
 
-def _add_shifted(terms: Windows) -> Planes:
-    taps = terms.shape[1]
-    h, w = (n - taps + 1 for n in terms.shape[4:])
-    shifted = [terms[:, i, j, :, i : i + h, j : j + w] for i, j in product(range(taps), repeat=2)]
-    return sum(shifted[1:], shifted[0])
-
-
-def _fold_backward(like: Float[Array, "taps 0"], grad: Planes) -> tuple[Windows]:
-    taps = len(like)
-    return (_unfold(jnp.pad(grad, [(0, 0), (0, 0), *[(taps - 1, taps - 1)] * 2]), taps),)
-
-
-# JAX's own gradient pads every term to the size of all of them, which takes 15 times as long.
-_fold = jax.custom_vjp(_add_shifted)
-_fold.defvjp(lambda terms: (_add_shifted(terms), jnp.zeros((terms.shape[1], 0))), _fold_backward)
+def _fold(terms: Windows) -> Planes:
+    """Add up the terms, each shifted by its offset."""
+    h, w = (n - terms.shape[1] + 1 for n in terms.shape[4:])
+    # Indexing in place of `unstack` makes the gradient 15 times slower: it pads each term to the size of them all.
+    columns = reduce(jnp.add, (row[..., i : i + h, :] for i, row in enumerate(jnp.unstack(terms, axis=1))))
+    return reduce(jnp.add, (column[..., j : j + w] for j, column in enumerate(jnp.unstack(columns, axis=1))))
