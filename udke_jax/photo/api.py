@@ -111,14 +111,10 @@ def deblur(
 def _restore_array(image: ArrayLike, options: Options, progress: Callable[[float], object] | None) -> Result:
     array = check_layout(image)
     plan = options.plan(array.shape)
-    samples, plan = pipeline.deblur_first(of_array(array), plan, progress)
-    bands = pipeline.normalise(samples, plan)
-    found = pipeline.estimate(bands, samples, plan)
-    restored = pipeline.restore(bands, found, samples, plan, progress)
-    enlarged = pipeline.resample_bands(restored, bands, samples, plan)
+    found = pipeline.run(of_array(array), plan, progress)
     for note in found.notes:
         warnings.warn(note, stacklevel=3)
-    return Result(to_array(enlarged, image, plan.grid), found.blur.reported, found.noise)
+    return Result(to_array(found.image, image, plan.grid), found.kernel, found.noise)
 
 
 def estimate_kernel(
@@ -127,4 +123,4 @@ def estimate_kernel(
     """The blur in output pixels, as `upscale` with these arguments would report it, without restoring the picture."""
     array = check_layout(image)
     plan, samples = Options(Framing(scale), noise, model=model).plan(array.shape, restored=False), of_array(array)
-    return pipeline.estimate(pipeline.normalise(samples, plan), samples, plan, to_restore=False).blur.reported
+    return pipeline.run(samples, plan).kernel

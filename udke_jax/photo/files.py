@@ -63,15 +63,10 @@ def upscale_file(
     plan, samples = options.plan(picture.pixels.shape), of_picture(picture)
     images.check_fits(kind, *plan.grid.shape)
 
-    samples, plan = pipeline.deblur_first(samples, plan, progress)
-    bands = pipeline.normalise(samples, plan)
-    found = pipeline.estimate(bands, samples, plan)
-    restored = pipeline.restore(bands, found, samples, plan, progress, stored_type(picture))
-    image = pipeline.resample_bands(restored, bands, samples, plan)
-
-    kernel, noise, notes, missing = found.blur.reported, found.noise, picture.notes + found.notes, samples.missing
-    checked = {"fallback": found.fallback} if plan.model.hints.deblurs or plan.removed else {}
-    del samples, bands, found, restored  # Memory peaks next, while the result exists in two types.
+    image, kernel, noise, notes, checked = pipeline.run(samples, plan, progress, stored_type(picture))[:5]
+    notes = picture.notes + notes
+    missing = samples.missing
+    del samples  # Memory peaks next, while the result exists in two types.
     image = to_pixels(image, picture, missing, plan.grid)
     enlarged = Picture(image, picture.layout, transfer(picture.metadata, plan.grid, metadata, notes))
     content, lost = images.encode_picture(enlarged, kind)
@@ -101,12 +96,11 @@ def estimate_file(path: Path, options: Options) -> FileEstimate:
     if min(picture.pixels.shape[:2]) < SMALLEST:
         raise ValueError(f"under {SMALLEST} pixels on a side, it has too little detail to tell its blur")
     plan, samples = options.plan(picture.pixels.shape, restored=False), of_picture(picture)
-    colour = pipeline.normalise(samples, plan)[0]
-    found = pipeline.estimate([colour], samples, plan, to_restore=False)
-    measured = found.measurements[0][colour.clearest]
+    found = pipeline.run(samples, plan)
+    measured = found.measurement
     if crops.detail_beyond_noise(measured.y, measured.noise) < max(LEAST_DETAIL, measured.noise / 3):
         raise ValueError("it has too little detail to tell its blur")
-    return FileEstimate(found.blur.reported, found.noise, measured.compression)
+    return FileEstimate(found.kernel, found.noise, measured.compression)
 
 
 def _comparison(before: Picture, after: Picture, grid: Grid, kernel: Float[np.ndarray, "k k"], name: str) -> bytes:

@@ -144,7 +144,7 @@ class Options:
         factor = framing.factor(*size)
         model = self._model_for(factor)
         context = framing.context(size[0], size[1], MARGIN * (1 + model.hints.deblurs))
-        plan = Plan(self, model, shape, factor, framing.box(*size), context, framing.grid(*size))
+        plan = Plan(self, model, shape, factor, framing.box(*size), context, framing.grid(*size), restored)
         if (plan.kernel_size or 0) > (widest := min(WIDEST_KERNEL, max(min(size) // 2, 3))):
             raise ValueError(
                 f"a kernel size of {self.kernel_size} is too wide: on {size[1]}x{size[0]} pixels it can be at most "
@@ -174,6 +174,7 @@ class Plan(NamedTuple):
     box: tuple[int, int, int, int]
     context: tuple[slice, slice]
     grid: Grid
+    restored: bool = True  # False if only the kernel is wanted.
     removed: Any = None  # The `pipeline.Estimate` of a wide blur that the picture has been freed of already.
 
     @property
@@ -204,6 +205,11 @@ def choose_model(model: ModelSource, scale: int) -> Model:
         scales = ", ".join(map(str, _shipped_scales()))
         raise ValueError(f"unsupported scale {scale}: the shipped models enlarge by {scales}")
     return _load(f"compact_x{scale}" if model is None else model).at_scale(scale)
+
+
+def deblurring_model(model: ModelSource) -> Model:
+    """A model that keeps the size."""
+    return _load(choices.DEBLUR_MODEL if model is None else model).at_scale(1)
 
 
 def _load(model: Model | str | os.PathLike[str]) -> Model:

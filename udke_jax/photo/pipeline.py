@@ -67,6 +67,28 @@ class Estimate(NamedTuple):
     fallback: str | None = None  # As `pyramid.Found` has it.
 
 
+class Restored(NamedTuple):
+    image: Any  # On the output's grid, in the picture's units. None if the plan asks only for the kernel.
+    kernel: Float[np.ndarray, "k k"]  # In output pixels.
+    noise: float  # In 8-bit grey levels.
+    notes: list[str]
+    facts: dict[str, Any]  # What the model adds to `--json`.
+    measurement: Measurement  # Of the colour.
+
+
+def run(samples: Samples, plan: Plan, progress: Progress = None, stored: DTypeLike = np.float32) -> Restored:
+    """Take one picture through every step."""
+    samples, plan = deblur_first(samples, plan, progress)
+    bands = normalise(samples, plan)
+    found = estimate(bands, samples, plan, plan.restored)
+    image = None
+    if plan.restored:
+        image = resample_bands(restore(bands, found, samples, plan, progress, stored), bands, samples, plan)
+    facts = {"fallback": found.fallback} if plan.model.hints.deblurs or plan.removed else {}
+    measurement = found.measurements[0][bands[0].clearest]
+    return Restored(image, found.blur.reported, found.noise, found.notes, facts, measurement)
+
+
 def deblur_first(samples: Samples, plan: Plan, progress: Progress) -> tuple[Samples, Plan]:
     """Given a kernel size, an enlargement starts from the deblurred picture. Otherwise nothing changes."""
     options = plan.options
