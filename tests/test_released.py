@@ -11,7 +11,7 @@ import pytest
 from ml_collections import ConfigDict
 from numpy.testing import assert_allclose, assert_equal
 
-from udke_jax import load_model, train, upscale
+from udke_jax import deblur, load_model, train, upscale
 from udke_jax.cli.train import load_config
 from udke_jax.evaluation import report
 from udke_jax.evaluation.datasets.stored import read_set
@@ -23,10 +23,13 @@ from udke_jax.training.config import base_config, phases_of, with_defaults
 from udke_jax.training.run import workdir
 from udke_jax.training.step import first_state
 
-V1, V2 = (Path(__file__).parent / "released" / name for name in ("v1", "v2"))  # Of 0.1.0 and 0.2.0.
+V1, V2, V3 = (Path(__file__).parent / "released" / name for name in ("v1", "v2", "v3"))  # Of 0.1.0 to 0.3.0.
 
 
-@pytest.mark.parametrize(("release", "variant"), [(V1, "paper"), (V1, "compact"), (V2, "scaled"), (V2, "photo")])
+@pytest.mark.parametrize(
+    ("release", "variant"),
+    [(V1, "paper"), (V1, "compact"), (V2, "scaled"), (V2, "photo"), (V3, "staged"), (V3, "without_solve_k")],
+)
 def test_a_stored_model_computes_what_it_did(release, variant):
     expected = np.load(release / "expected.npz")
     images, kernels = load_model(release / f"{variant}.safetensors")(expected["y"], np.float32([0, 7.65]))
@@ -34,10 +37,22 @@ def test_a_stored_model_computes_what_it_did(release, variant):
     assert_allclose(kernels, expected[f"{variant}_kernels"], atol=1e-3 * kernels.max())
 
 
-@pytest.mark.parametrize("variant", ["scaled", "photo"])
-def test_a_stored_model_upscales_as_it_did(variant, photo):
-    found = upscale(photo[100:124, 200:232], model=V2 / f"{variant}.safetensors", precision="float32", passes=1)
-    assert_allclose(found.image, np.load(V2 / "expected.npz")[f"{variant}_upscaled"], atol=1e-3)
+@pytest.mark.parametrize(
+    ("release", "variant"), [(V2, "scaled"), (V2, "photo"), (V3, "staged"), (V3, "without_solve_k")]
+)
+def test_a_stored_model_upscales_as_it_did(release, variant, photo):
+    found = upscale(photo[100:124, 200:232], model=release / f"{variant}.safetensors", precision="float32", passes=1)
+    assert_allclose(found.image, np.load(release / "expected.npz")[f"{variant}_upscaled"], atol=1e-3)
+
+
+def test_a_stored_model_deblurs_as_it_did_blind_and_with_a_kernel():
+    expected = np.load(V3 / "expected.npz")
+    options = {"noise": 1.0, "model": V3 / "deblur.safetensors", "passes": 1}
+    given = deblur(expected["blurred"], expected["kernel"], **options)
+    assert_allclose(given.image, expected["deblur_given"], atol=1e-3)
+    blind = deblur(expected["blurred"], **options)
+    assert_allclose(blind.kernel, expected["deblur_kernel"], atol=1e-4)
+    assert_allclose(blind.image, expected["deblur_blind"], atol=2e-3)
 
 
 def test_a_stored_pool_gives_its_kernels():
@@ -157,5 +172,17 @@ def test_a_half_finished_run_of_the_photo_recipe_has_the_losses_that_it_would_ha
     found, expected = (
         [row.get("loss") or row["val_psnr"] for row in map(json.loads, path.read_text().splitlines())]
         for path in (tmp_path / "metrics.jsonl", V2 / "finished.jsonl")
+    )
+    assert_allclose(found, expected, rtol=5e-3)
+
+
+@pytest.mark.parametrize("optimiser", ["soap", pytest.param("muon", marks=pytest.mark.long)])
+def test_a_stored_optimisers_state_takes_the_steps_that_it_would_have(optimiser, tmp_path, quick_compile):
+    """The paper's model under SOAP and the compact one under Muon, each stopped after 3 of 6 steps."""
+    shutil.copytree(V3 / optimiser, tmp_path, dirs_exist_ok=True)
+    train(ConfigDict(json.loads((tmp_path / "config.json").read_text())["config"]), tmp_path)
+    found, expected = (
+        [row.get("loss") or row["val_psnr"] for row in map(json.loads, path.read_text().splitlines())]
+        for path in (tmp_path / "metrics.jsonl", V3 / f"{optimiser}_finished.jsonl")
     )
     assert_allclose(found, expected, rtol=5e-3)
