@@ -203,18 +203,17 @@ def test_a_side_file_in_a_folder_is_not_replaced_unless_it_is_the_same(udke, pic
     assert mine.read_text() == "mine"
 
 
-def test_a_row_or_a_name_is_a_kernel_and_a_doubtful_one_is_named_in_json(udke, picture):
+def test_a_row_or_a_name_is_a_kernel_and_one_on_an_offset_is_refused(udke, picture):
     picture.save("in.png")
     np.save("row.npy", np.ones((1, 5)))
     np.save("bead.npy", 100 + 3e4 * reference.gaussian(15, 1.2))
-    row, named, bead = (
-        json.loads(udke("upscale", "in.png", "-o", "out.png", "--overwrite", "--json", "--kernel", name)[1])
-        for name in ("row.npy", "gaussian:1", "bead.npy")
-    )
+    command = ("upscale", "in.png", "-o", "out.png", "--overwrite", "--json", "--kernel")
+    row, named = (json.loads(udke(*command, name)[1]) for name in ("row.npy", "gaussian:1"))
     assert_allclose(row["kernel"], np.pad(np.full((1, 5), 0.2), ((2, 2), (0, 0))))
     assert_allclose(named["kernel"], reference.gaussian(9, 1), atol=1e-7)
-    assert row["notes"] == named["notes"] == []
-    assert "offset of 100" in bead["notes"][0]
+    status, _, err = udke(*command, "bead.npy")
+    assert status == 1
+    assert "bead.npy stands on an even offset of 100" in err
 
 
 def test_a_name_that_the_console_cannot_encode_is_spelt_out(picture, monkeypatch):

@@ -19,15 +19,21 @@ def test_a_pool_is_centred_fitted_and_flipped_on_request(tmp_path):
     assert_allclose(reference.centroid(plain), 5, atol=0.01)
     assert_allclose(flipped, plain[::-1, ::-1], atol=1e-4)
     assert np.abs(flipped - plain).max() > 1e-3
-    with pytest.warns(UserWarning, match=r"cuts off mass.*k\.npy"):
-        assert load_pool([tmp_path], 3)["k.npy"].sum() == pytest.approx(1)
+
+
+def test_a_pool_that_would_be_cut_is_refused_with_the_size_that_it_needs(tmp_path):
+    kernel = reference.gaussian(31, 3)
+    np.savez(tmp_path / "k.npz", reference.gaussian(31, 2.4), kernel)
+    assert kernel[8:-8, 8:-8].sum() < 0.99 < kernel[7:-7, 7:-7].sum()
+    with pytest.raises(ValueError, match=r"k.npz\[1\], which needs a kernel size of 17"):
+        load_pool([tmp_path], 11)
+    assert_allclose(load_pool([tmp_path], 17)["k.npz[1]"], reference.gaussian(17, 3))
 
 
 def test_published_kernel_files_load(shared):
-    with pytest.warns(UserWarning, match="cuts off mass"):
-        pool = load_pool([shared / "data/kernels/files"], 11)
+    pool = load_pool([shared / "data/kernels/files"], 25)
     assert len(pool) == 8 + 12 + 4
-    assert_allclose([reference.centroid(kernel) for kernel in pool.values()], 5, atol=0.05)
+    assert_allclose([reference.centroid(kernel) for kernel in pool.values()], 12, atol=0.05)
 
 
 def test_the_ellipse_is_that_of_a_gaussian():

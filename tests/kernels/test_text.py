@@ -33,16 +33,13 @@ def read(tmp_path, content, name="k.csv"):
         "# Created by Octave\n# rows: 3\n" + table(" "),
         "PSF of lens 2, at 5.6\nsigma,1.5\n\nVar1,Var2,Var3\n" + table() + "\nMeasured in 2024\n",
         "Kernel 3 x 3\n" + table(" "),
-        table(front=(",",) * 3) + "Total,0.25,0.6875,0.02\n",
-        "3 3\n" + table(" "),
-        "0,1,2\n" + table(),
+        table(front=(",",) * 3),
+        "PSF\n" + table(front=(",",) * 3),
+        table(" ", end=" # 1 of 3\n"),
+        "```csv\n" + table() + "```",
         ",0,1,2\n" + table(front=("0,", "1,", "2,")),
         '"","V1","V2","V3"\n' + table(front=('"1",', '"2",', '"3",')),
-        "y/x\t-0.5\t0\t0.5\n" + table("\t", front=("-0.5\t", "0\t", "0.5\t")),
-        ",a,b,c\n" + table(front=("a,", "b,", "c,")),
         ",,,\n" + table(front=(",",) * 3),
-        table(end=",a note\n"),
-        str(KERNEL),
     ],
 )
 def test_it_is_read_as_programs_and_spreadsheets_save_it(tmp_path, content):
@@ -53,7 +50,11 @@ def test_numpys_own_files_and_whole_numbers_are_read_under_any_name(tmp_path):
     np.savetxt(tmp_path / "psf", KERNEL, header="a kernel")
     assert_array_equal(read_kernels(tmp_path / "psf")["psf"], KERNEL)
     assert_array_equal(read(tmp_path, "1,2,3\n2,4,2\n1,2,1", "k.dat"), [[[1, 2, 3], [2, 4, 2], [1, 2, 1]]])
-    assert_array_equal(read(tmp_path, "1,2\n3,4\n5,7"), [[[1, 2], [3, 4], [5, 7]]])
+    assert_array_equal(read(tmp_path, "1;2\n3;4\n5;7"), [[[1, 2], [3, 4], [5, 7]]])
+
+
+def test_a_row_of_numbers_is_never_a_header(tmp_path):
+    assert_array_equal(read(tmp_path, "1,2,3\n2,4,6\n2,4,6\n1,2,3"), [np.outer([1, 2, 2, 1], [1, 2, 3])])
 
 
 def test_square_blocks_are_separate_kernels(tmp_path):
@@ -66,12 +67,20 @@ def test_square_blocks_are_separate_kernels(tmp_path):
         (table().replace("0.5", "O.5"), "line 2 has 'O.5'"),
         (table().replace("0.125", "O.125"), "line 1 has 'O.125'"),
         (table().replace("0,0.125", "O,0.125"), "line 1 has 'O'"),
-        ("#DIV/0!" + table()[1:], "line 1 has #DIV/0!"),
+        ("#DIV/0!" + table()[1:], "line 1 has '#DIV/0!'"),
         (table().replace("0.5", ""), "line 2 has an empty cell"),
         (table().replace(",0.03", ""), "line 3 has 2 numbers"),
-        (table(";").replace("0.5", "0,5"), "line 2 has 0,5"),
-        ("12;980;12\n980;1.250;980\n12;980;12", "1.250 on line 2 may be in thousands"),
+        (table(";").replace("0.5", "0,5"), "both 0,5 and 0.125"),
+        ("12;980;12\n980;1.250;980\n12;980;12", "1.250 may be in thousands"),
         ("".join(f"{x},{y},0.1\n" for x in range(3) for y in range(3)), "positions and weights"),
+        ("0,25\n0,5\n0,25", "0,25 may be two numbers or a decimal"),
+        ("3 3\n" + table(" "), "line 2 has 3 numbers"),
+        ("0,1,2\n" + table(), "first row counts"),
+        ("0,1,2\n1,2,1\n2,4,2\n1,2,1", "first row counts"),
+        (table(front=("1,", "2,", "3,")), "first column counts"),
+        (table() + "Total,0.25,0.6875,0.02\n", "line 4 has 'Total'"),
+        (table(front=("a,", "b,", "c,")), "line 1 has 'a'"),
+        (table()[1:], "line 1 has an empty cell"),
         ("", "no table"),
         (b"PK\3\4\0\0\0\1\2", "save a spreadsheet as CSV"),
     ],
@@ -85,9 +94,10 @@ def test_notes_in_a_folder_of_kernels_are_not_kernels(tmp_path):
     np.save(tmp_path / "a.npy", KERNEL)
     (tmp_path / "b.csv").write_text(table())
     (tmp_path / "README.txt").write_text("Measured on 2 lenses.\n")
-    (tmp_path / "index.csv").write_text("name,sigma,angle\na,1.5,0\nb,2.5,9\nc,1.1,3\n")
-    with pytest.warns(UserWarning, match="index.csv: its table is not square"):
-        assert list(read_kernels(tmp_path)) == ["a.npy", "b.csv"]
+    assert list(read_kernels(tmp_path)) == ["a.npy", "b.csv"]
+    (tmp_path / "index.csv").write_text("sigma,angle\n1.5,0\n2.5,9\n1.1,3\n")
+    with pytest.raises(ValueError, match=r"index\.csv: its table is not square"):
+        read_kernels(tmp_path)
 
 
 @pytest.mark.parametrize("content", [b"0.2\n0.5\n0.3\n", b'"0.2"\r\n"0.5"\r\n"0.3"', b"# psf\n0.2,\n0.5,\n0.3,\n"])

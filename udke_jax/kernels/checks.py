@@ -1,74 +1,98 @@
-"""Recognising kernels that cannot be meant as they are given."""
-
-from __future__ import annotations
+"""Refusing kernels that cannot be meant as they are given."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-if TYPE_CHECKING:
-    from jaxtyping import Float
+from udke_jax.kernels.ops import Kernel, normalise
 
-    Matrix = Float[np.ndarray, "rows columns"]
+Matrix = Float[np.ndarray, "rows columns"]
+
+SMALLEST_PICTURE = 32  # Pixels on the longer side.
 
 
-def diagnose(kernel: Matrix, name: str = "the kernel") -> list[str]:
-    """What looks wrong with a kernel as it was stored, and how to mend it."""
-    if kernel.ndim != 2 or not kernel.size or not np.isfinite(kernel).all():
-        return []
-    notes = []
-    if wrapped := origin_in_corner(kernel):
-        notes.append(
-            f"{name} has its origin in a corner and wraps around the edges, as in an FFT's layout, but is taken to be "
-            "centred; move it to the middle with numpy.fft.fftshift"
+def checked(kernel: ArrayLike, name: str = "the kernel") -> Kernel:
+    """A user's kernel as `normalise` gives it, or a ValueError that says what is wrong and how to mend it."""
+    matrix = np.ma.filled(np.ma.asarray(kernel, np.float64), 0)
+    if matrix.ndim == 2 and np.isfinite(matrix).all() and matrix.any() and max(matrix.shape) >= 5:
+        check_layout(matrix, name)
+    return normalise(matrix, name)
+
+
+def check_layout(matrix: Matrix, name: str) -> None:
+    """Refuse a kernel in an FFT's layout, on an offset or flattened into a line, and a picture."""
+    if _origin_in_corner(matrix):
+        raise ValueError(
+            f"{name} has its origin in a corner and wraps around the edges, as in an FFT's layout; "
+            "move it to the middle with numpy.fft.fftshift"
         )
-    if offset := _offset(np.fft.fftshift(kernel) if wrapped else kernel):
-        share = abs(offset) * kernel.size / np.abs(kernel).sum()
-        notes.append(
-            f"{name} stands on an even offset of {offset:.3g} that makes up {min(share, 1):.0%} of its weight and is "
-            "taken for blur; if that is the camera's dark level or the background, subtract it"
+    if offset := _offset(matrix):
+        raise ValueError(
+            f"{name} stands on an even offset of {offset:.3g}; subtract that background or dark level, "
+            "or if it is part of the blur, pad the kernel to twice its width with zeros"
         )
-    if side := _flattened_side(kernel):
-        notes.append(f"{name} is taken for a blur along one line, but looks like {side} rows of {side}; reshape it")
-    return notes
+    if side := _flattened_side(matrix):
+        raise ValueError(
+            f"{name} is one line, but looks like {side} rows of {side}; reshape it, "
+            "or if it is a blur along that line, pad it with zeros"
+        )
+    if is_picture(matrix):
+        raise ValueError(
+            f"{name} does not fade toward its edges, so it looks like a picture; if it is a blur, divide it by its sum"
+        )
 
 
-def origin_in_corner(kernel: Matrix) -> bool:
-    """Whether its weight is far more compact once the quadrants are swapped."""
+def sums_to_one(matrices: Float[np.ndarray, "*count rows columns"]) -> bool:
+    return np.allclose(matrices.sum((-2, -1), dtype=np.float64), 1, atol=0.02)
+
+
+def is_picture(matrix: Matrix) -> bool:
+    """Whether it is large, uneven, not normalised, and about as bright at its edges as inside."""
+    if min(matrix.shape) < SMALLEST_PICTURE or sums_to_one(matrix) or not np.ptp(matrix):
+        return False
+    edges = matrix[[0, -1]].mean() + matrix[:, [0, -1]].mean()
+    return bool(edges > np.median(matrix) > 0)
+
+
+def _origin_in_corner(matrix: Matrix) -> bool:
+    """Whether its peak is near a corner, and its weight is far more compact once the quadrants are swapped."""
 
     def variance(weights: Matrix) -> float:
-        offsets = np.indices(weights.shape)
-        offsets = offsets - (offsets * weights).sum((1, 2), keepdims=True) / weights.sum()
-        return float((offsets**2 * weights).sum() / weights.sum())
+        return sum(np.cov(np.arange(len(line)), aweights=line, ddof=0) for line in (weights.sum(0), weights.sum(1)))
 
-    weights = np.square(kernel - np.median(kernel))
-    if max(kernel.shape) < 5 or not weights.any():
-        return False
-    peak = np.unravel_index(kernel.argmax(), kernel.shape)
-    at_corner = all(min(at, n - 1 - at) <= n // 4 for at, n in zip(peak, kernel.shape, strict=True))
-    return at_corner and variance(np.fft.fftshift(weights)) < 0.3 * variance(weights)
+    weights = (matrix - np.median(matrix)).clip(0) ** 2
+    peak = np.unravel_index(matrix.argmax(), matrix.shape)
+    at_corner = all(min(at, n - 1 - at) <= n // 4 for at, n in zip(peak, matrix.shape, strict=True))
+    return at_corner and bool(weights.any()) and variance(np.fft.fftshift(weights)) < 0.3 * variance(weights)
 
 
-def _offset(kernel: Matrix) -> float:
-    """The level of a floor under a peak, if it holds a real share of the weight; otherwise 0."""
-    if max(kernel.shape) < 5:
-        return 0.0
-    radius = np.hypot(*np.meshgrid(*(np.linspace(-1, 1, n) * (n > 1) for n in kernel.shape), indexing="ij"))
-    count = max(kernel.size // 7, 2)
-    outermost, next_in = kernel.ravel()[np.argsort(-radius, axis=None)[: 2 * count]].reshape(2, count)
-    level, error = np.median(outermost), outermost.std() / count**0.5
-    # A blur that was merely cut short still slopes there, and is not below zero.
-    even = level < 0 or abs(np.median(next_in) - level) < 0.3 * level
-    clear = abs(level) > 3 * error and kernel.max() > 1.5 * level
-    return float(level) if even and clear and abs(level) * kernel.size > 0.05 * np.abs(kernel).sum() else 0.0
+def _offset(matrix: Matrix) -> float:
+    """The level of a floor under a peak, if it holds over 5% of the weight; otherwise 0."""
+    rows, columns = (np.linspace(-1, 1, n) for n in matrix.shape)
+    inward = np.argsort(-np.hypot(rows[:, None], columns), axis=None)
+    count = max(matrix.size // 7, 2)
+    rim = matrix.ravel()[inward[: 2 * count]]
+    level, next_in = np.median(rim.reshape(2, count), 1)
+    # A blur that was merely cut short still slopes there, and is not below zero. Raw counts are noisier.
+    slope = 0.1 if sums_to_one(matrix) else 0.3
+    even = level < 0 or abs(next_in - level) < slope * level
+    clear = abs(level) > 3 * rim.std() / count**0.5 and matrix.max() - level > 15 * rim.std()
+    return level if even and clear and np.ptp(matrix) and abs(level) > 0.05 * np.abs(matrix).mean() else 0
 
 
-def _flattened_side(kernel: Matrix) -> int:
+def _flattened_side(matrix: Matrix) -> int:
     """The side of the square that a single row or column was flattened from; otherwise 0."""
-    side, line = math.isqrt(kernel.size), kernel.ravel()
-    if min(kernel.shape) > 1 or side < 3 or side**2 != kernel.size:
+    side = math.isqrt(matrix.size)
+    if min(matrix.shape) > 1 or side**2 != matrix.size:
         return 0
     # A flattened square repeats itself a row later.
-    peaks = (line[1:-1] > line[:-2]) & (line[1:-1] > line[2:])
-    return side if peaks.sum() >= 3 and np.all(np.abs(np.diff(np.flatnonzero(peaks)) - side) <= 1) else 0
+    line = matrix.ravel()
+    peaks = np.flatnonzero((line[1:-1] > line[:-2]) & (line[1:-1] > line[2:]))
+    return side if len(peaks) >= 3 and np.abs(np.diff(peaks) - side).max() <= 1 else 0
+
+
+def diagnose(kernel: Matrix) -> list[str]:
+    checked(kernel)
+    return []

@@ -1,69 +1,268 @@
 """Reading blur kernels from .mat, .npy, .npz, text and picture files, and writing a pool. Nothing is unpickled."""
 
-from __future__ import annotations
-
+import csv
 import io
+import math
+import struct
 import warnings
 import zipfile
 import zlib
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from udke_jax.imagefiles import formats, images
 from udke_jax.imagefiles.picture import split_alpha
-from udke_jax.kernels import text
-from udke_jax.kernels.checks import diagnose
-from udke_jax.kernels.ops import centre, centroid, normalise, resized
-from udke_jax.kernels.text import SUFFIXES, NoTableError
+from udke_jax.kernels import checks, ops, text
+from udke_jax.kernels.checks import Matrix
+from udke_jax.kernels.ops import Kernel
 from udke_jax.storage import versioned
 
-if TYPE_CHECKING:
-    from collections.abc import Iterable, Iterator, Mapping
-    from pathlib import Path
-
-    from jaxtyping import Float
-
-    Kernel = Float[np.ndarray, "k k"]
-
-LARGEST = 255  # Anything wider is a picture stored beside the kernels.
-POOL_FORMAT, POOL_VERSION = "udke-jax-pool", 1
+POOL_FORMAT = "udke-jax-pool"
+POOL_VERSION = 1
+WIDEST = 255
+MOST_KERNELS = 100_000
+MOST_NUMBERS = 50_000_000
+MOST_BYTES = 256 * 2**20  # Of one file, unpacked. Text may have a sixteenth of it.
 _ARRAYS = (".mat", ".npy", ".npz")
-_LONGEST_TEXT = 16 * 2**20
+_TEXTS = (".csv", ".tsv", ".txt", ".dat", ".asc", ".prn")
+_DAMAGE = (ValueError, OSError, EOFError, LookupError, TypeError, RuntimeError)
+_DAMAGE += (zipfile.BadZipFile, zlib.error, struct.error, csv.Error)  # type: ignore[assignment]
 
 
-def read_kernels(path: Path) -> dict[str, Float[np.ndarray, "rows columns"]]:
-    """Every kernel in a file, or in the kernel files of a folder, by name and as stored."""
-    if path.is_dir():
-        files = _read_folder(path)
-    elif path.exists():
-        files = {path.name: _read_file(path)}
-    else:
+def read_kernels(path: Path, scale: int | None = None) -> dict[str, Matrix]:
+    """Every kernel in a file, or in the kernel files of a folder, by name and as stored.
+
+    A pool of `udke kernels` is refused if it was made for another `scale`.
+    """
+    if not path.exists():
         raise FileNotFoundError(f"{path}: no such kernel file or folder")
-    return {
-        name if len(found) == 1 else f"{name}[{i}]": kernel
-        for name, found in files.items()
-        for i, kernel in enumerate(found)
-    }
+    files = {path.name: path}
+    if path.is_dir():
+        files = {
+            file.relative_to(path).as_posix(): file
+            for file in formats.list_files(path)
+            if file.suffix.lower() in (*_ARRAYS, *_TEXTS, *formats.BY_SUFFIX)
+        }
+    only_text = all(file.suffix.lower() in _TEXTS for file in files.values())
+    kernels = {}
+    area = 0
+    for name, file in files.items():
+        found = _read_file(file, scale)
+        if file.suffix.lower() not in _TEXTS:
+            if not found:
+                raise ValueError(f"{file}: holds no kernel")
+        elif not only_text and any(len(kernel) != len(kernel.T) for kernel in found):
+            raise ValueError(f"{file}: its table is not square, so it may be about the kernels beside it; move it out")
+        for index, kernel in enumerate(found):
+            kernels[f"{name}[{index}]" if len(found) > 1 else name] = kernel
+            area += max(kernel.shape) ** 2
+        _limit(len(kernels), MOST_KERNELS, "kernels", str(path))
+        _limit(area, MOST_NUMBERS, "numbers", str(path))
+    if not kernels:
+        raise ValueError(f"{path}: holds no table of numbers, and no other kernel; save a spreadsheet as CSV")
+    return kernels
 
 
-def read_kernel(path: Path, flip: bool = False) -> Float[np.ndarray, "rows columns"]:
+def read_kernel(path: Path, flip: bool = False, scale: int | None = None) -> Matrix:
     """The only kernel of a file, as stored. `flip` turns a convolution kernel into ours."""
-    kernel, *others = read_kernels(path).values()
+    kernel, *others = read_kernels(path, scale).values()
     if others:
         raise ValueError(f"{path} holds {1 + len(others)} kernels, but exactly one is needed")
-    normalise(kernel, f"the kernel in {path}")  # So that an error names the file.
+    checks.checked(kernel, f"the kernel in {path}")
     return kernel[::-1, ::-1] if flip else kernel
 
 
-def pool_bytes(kernels: dict[str, Float[np.ndarray, "k k"]], scale: int) -> bytes:
+def load_pool(
+    paths: Iterable[Path], size: int | None = None, flip: bool = False, scale: int | None = None
+) -> dict[str, Kernel]:
+    """The kernels of these files and folders, as `fit_pool` gives them. A pool of another `scale` is refused."""
+    stored: dict[str, Matrix] = {}
+    for path in paths:
+        for name, kernel in read_kernels(path, scale).items():
+            stored[f"{path}/{name}" if name in stored else name] = kernel
+    return fit_pool(stored, size, flip)
+
+
+def fit_pool(kernels: Mapping[str, Any], size: int | None = None, flip: bool = False) -> dict[str, Kernel]:
+    """Centred kernels of sum 1, on a support of `size` if that keeps 99% of each. `flip` is as for `read_kernel`."""
+    pool = {}
+    needs = {}
+    for name, stored in kernels.items():
+        pool[name] = ops.centre(checks.checked(np.flip(stored) if flip else stored, f"the kernel {name}"))
+        weights = np.abs(pool[name])
+        needs[name] = size or len(weights)
+        while ops.resized(weights, needs[name]).sum() < 0.99 * weights.sum():
+            needs[name] += 2
+    if size and max(needs.values(), default=0) > size:
+        widest = max(needs, key=needs.__getitem__)
+        raise ValueError(
+            f"fitting to {size}x{size} cuts over 1% off the kernel {widest}, which needs a kernel size of "
+            f"{needs[widest]}; raise the size, or crop the kernels or leave the wide ones out"
+        )
+    return {name: ops.fitted(kernel, needs[name]) for name, kernel in pool.items()}
+
+
+def pool_bytes(kernels: dict[str, Kernel], scale: int) -> bytes:
     """An .npz file of the kernels as one stack, with the names of their photos."""
-    buffer, content = (
-        io.BytesIO(),
-        {"kernels": np.stack(list(kernels.values())), "names": list(kernels), "scale": scale},
-    )
+    buffer = io.BytesIO()
+    content = {"kernels": np.stack(list(kernels.values())), "names": list(kernels), "scale": scale}
     np.savez(buffer, **versioned.stamp(POOL_FORMAT, POOL_VERSION, content))
     return buffer.getvalue()
+
+
+def _limit(amount: int, most: int, unit: str, name: str = "it") -> None:
+    if amount > most:
+        raise ValueError(f"{name} holds {amount:,} {unit}, past the limit of {most:,}; keep only the kernels you need")
+
+
+def _read_file(path: Path, scale: int | None) -> list[Matrix]:
+    suffix = path.suffix.lower()
+    try:
+        _limit(path.stat().st_size, MOST_BYTES, "bytes")
+        if suffix in _ARRAYS:
+            arrays = _read_mat(path) if suffix == ".mat" else _read_numpy(path, scale)
+            matrices = _kernels_among(arrays, count_last=suffix == ".mat", path=path)
+        elif formats.claims_picture(path):
+            matrices = [_read_picture(path)]
+        else:
+            _limit(path.stat().st_size, MOST_BYTES // 16, "bytes of text")
+            matrices = text.parse(path.read_bytes())
+        return [_without_wide_frame(matrix.astype(np.float64)) for matrix in matrices if matrix.size > 1]
+    except _DAMAGE as error:
+        cause = "it holds pickled objects, which are never loaded" if "pickle" in str(error) else error
+        raise ValueError(f"{path}: cannot be read as kernels: {cause}") from error
+
+
+def _without_wide_frame(matrix: Matrix) -> Matrix:
+    """A PSF is often stored at the size of its picture. It keeps its middle."""
+    if max(matrix.shape) <= WIDEST:
+        return matrix
+    for _ in range(2):
+        middle = len(matrix) // 2
+        reach = np.abs(np.flatnonzero(matrix.any(1)) - middle).max(initial=0)
+        matrix = matrix[max(middle - reach, 0) : middle + reach + 1].T
+    if max(matrix.shape) > WIDEST:
+        raise ValueError(
+            f"a matrix of shape {matrix.shape} is past the limit of {WIDEST} a side; crop it around the blur, "
+            "after numpy.fft.fftshift if its origin is in a corner"
+        )
+    return matrix.copy()
+
+
+def _read_picture(path: Path) -> Matrix:
+    picture = images.read(path)
+    _limit(picture.pixels.size, MOST_NUMBERS, "numbers")
+    colour, alpha = split_alpha(picture.pixels[..., picture.shown_channels()].astype(np.float64))
+    return (colour if alpha is None else colour * alpha).mean(-1)
+
+
+def _read_numpy(path: Path, scale: int | None) -> Iterable[np.ndarray]:
+    with path.open("rb") as file:
+        loaded = np.load(file, allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            return [loaded]
+        _limit(sum(member.file_size for member in loaded.zip.infolist()), MOST_BYTES, "bytes")
+        arrays = dict(loaded)
+    if str(arrays.get("format")) != POOL_FORMAT:
+        return arrays.values()
+    versioned.check({"format": POOL_FORMAT, "format_version": arrays["format_version"]}, POOL_FORMAT, POOL_VERSION)
+    if scale and arrays["scale"] != scale:
+        raise ValueError(
+            f"the pool is for x{arrays['scale']}, not x{scale}; make one with `udke kernels --scale {scale}`"
+        )
+    return [arrays["kernels"]]
+
+
+def _read_mat(path: Path) -> Iterator[np.ndarray]:
+    """Every array, in cells and structs too. pymatreader cannot serve: it makes a column a row, and has no limits."""
+    import h5py
+    import scipy.io
+
+    def walk(node: Any) -> Iterator[np.ndarray]:
+        if isinstance(node, h5py.Group):
+            for name in node:
+                if not name.startswith("#") and isinstance(node.get(name, getlink=True), h5py.HardLink):
+                    yield from walk(node[name])
+        elif isinstance(node, h5py.Dataset) and node.attrs.get("MATLAB_class") != b"char":
+            _limit(node.nbytes, MOST_BYTES, "bytes")
+            yield from walk(np.asarray(node).T)  # Version 7.3 stores MATLAB's axes in reverse.
+        elif isinstance(node, h5py.Reference):
+            yield from walk(file[node])
+        elif isinstance(node, np.ndarray) and node.dtype.hasobject:
+            for part in [node[field] for field in node.dtype.names or ()] or node.ravel("F"):
+                yield from walk(part)
+        elif isinstance(node, np.ndarray):
+            yield node
+
+    if h5py.is_hdf5(path):
+        with h5py.File(path) as file:
+            yield from walk(file)
+        return
+    try:
+        if scipy.io.matlab.matfile_version(path)[0] == 1:
+            _limit(_unpacked_size(path.read_bytes()), MOST_BYTES, "bytes")
+        cells = sum(math.prod(shape) for _, shape, kind in scipy.io.whosmat(path) if kind in ("cell", "struct"))
+        _limit(cells, MOST_KERNELS, "cells")
+        for name, variable in scipy.io.loadmat(path).items():
+            if not name.startswith("__"):
+                yield from walk(variable)
+    except scipy.io.matlab.MatReadError as error:
+        raise ValueError(error) from error
+
+
+def _unpacked_size(content: bytes) -> int:
+    """Of a version 5 file's compressed variables, from their tags. SciPy does not give the size of a cell's content."""
+    tag = struct.Struct("<II" if content[126:128] == b"IM" else ">II")
+    total = 0
+    start = 128
+    while start < len(content):
+        kind, size = tag.unpack_from(content, start)
+        start += tag.size
+        if kind == 15:
+            total += tag.unpack(zlib.decompressobj().decompress(content[start : start + 1024], tag.size))[1]
+        start += size
+    return total
+
+
+def _kernels_among(arrays: Iterable[np.ndarray], count_last: bool, path: Path) -> list[Matrix]:
+    """The matrices of a file's arrays, without the pictures and lists of numbers that are stored beside kernels."""
+    stacks = []
+    numbers = 0
+    for array in arrays:
+        numbers += array.size
+        _limit(numbers, MOST_NUMBERS, "numbers")
+        if array.dtype.kind in "fiub" and array.ndim > 1 and array.size > 1:
+            stacks.append(_as_stack(array, count_last))
+    any_normalised = any(map(checks.sums_to_one, stacks))
+    kept = []
+    for stack in stacks:
+        shape = stack.shape[1:]
+        large = max(shape) >= checks.SMALLEST_PICTURE
+        other = min(shape) == 1 or (large and (any_normalised or checks.is_picture(stack[0].astype(np.float32))))
+        if other and len(stacks) > 1 and not checks.sums_to_one(stack):
+            warnings.warn(f"{path}: passed over an array of shape {shape} that does not sum to 1", stacklevel=2)
+        else:
+            kept.append(stack)
+    _limit(sum(map(len, kept)), MOST_KERNELS, "kernels")
+    return [matrix for stack in kept for matrix in stack]
+
+
+def _as_stack(array: np.ndarray, count_last: bool) -> np.ndarray:
+    """With the count first. The matrices lie where they are square, else where they sum to 1, else as is customary."""
+    if array.ndim > 3:
+        array = array.squeeze()
+    if array.ndim > 3:
+        raise ValueError(f"it holds an array of shape {array.shape}, but a stack of kernels has three axes")
+    if array.ndim < 3:
+        return np.atleast_2d(array)[None]
+    _limit(max(array.shape), MOST_KERNELS, "kernels")
+    stacks = [array, np.moveaxis(array, 2, 0)]
+    if count_last or array.shape[2] == 3 < array.shape[1]:  # Or the colours of a picture.
+        stacks.reverse()
+    return max(stacks, key=lambda stack: (stack.shape[1] == stack.shape[2] > 1, checks.sums_to_one(stack)))
 
 
 def is_pool(path: Path) -> bool:
@@ -73,166 +272,3 @@ def is_pool(path: Path) -> bool:
             return str(file["format"]) == POOL_FORMAT
     except (ValueError, OSError, EOFError, KeyError, TypeError, zipfile.BadZipFile):
         return False
-
-
-def _read_folder(folder: Path) -> dict[str, list[Float[np.ndarray, "rows columns"]]]:
-    """Text beside kernels is often about them. It is passed over unless it is a kernel itself."""
-    paths = formats.list_files(folder)
-    found = {path: _read_file(path) for path in paths if path.suffix.lower() in (*_ARRAYS, *formats.BY_SUFFIX)}
-    only_text = not found
-    for path in paths:
-        if path.suffix.lower() not in SUFFIXES:
-            continue
-        try:
-            kernels = _read_file(path)
-            if not only_text and len(set(kernels[0].shape)) > 1:
-                raise ValueError(f"{path}: its table is not square")
-            found[path] = kernels
-        except NoTableError:
-            continue
-        except ValueError as error:
-            if only_text:
-                raise
-            warnings.warn(f"passed over {error}", stacklevel=3)
-    if not found:
-        raise ValueError(f"{folder}: the folder holds no .mat, .npy, .npz, CSV, text or picture file with a kernel")
-    return {path.relative_to(folder).as_posix(): found[path] for path in paths if path in found}
-
-
-def _read_file(path: Path) -> list[Float[np.ndarray, "rows columns"]]:
-    suffix = path.suffix.lower()
-    if suffix not in _ARRAYS:
-        values = [_read_picture(path)] if formats.claims_picture(path) else _read_text(path)
-    else:
-        try:
-            values = _read_mat(path) if suffix == ".mat" else _read_numpy(path)
-        except (ValueError, OSError, EOFError, IndexError, TypeError, zipfile.BadZipFile, zlib.error) as error:
-            cause = "it holds pickled objects, which are never loaded" if "pickle" in str(error) else error
-            raise ValueError(f"{path}: cannot be read as a {suffix} file ({cause})") from error
-    matrices = [(matrix, matrix.shape == np.shape(value)) for value in values for matrix in _matrices(value)]
-    # MATLAB stores every list of numbers as a row. Beside matrices, a variable's row must sum to 1 to be a kernel.
-    beside = suffix == ".mat" and any(min(matrix.shape) > 1 for matrix, _ in matrices)
-    kernels = []
-    for matrix, variable in matrices:
-        if beside and variable and min(matrix.shape) == 1 and not np.isclose(matrix.sum(), 1, atol=0.01):
-            warnings.warn(f"{path}: passed over a list of {matrix.size} numbers that do not sum to 1", stacklevel=4)
-        elif max((matrix := _without_wide_frame(matrix)).shape) <= LARGEST:
-            kernels.append(matrix)
-    if not kernels:
-        causes = [note for matrix, _ in matrices[:1] for note in diagnose(matrix, "its matrix")]
-        raise ValueError("; ".join([f"{path}: holds no kernel, that is, no matrix from 2 to {LARGEST} wide", *causes]))
-    return kernels
-
-
-def _without_wide_frame(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "fewer narrower"]:
-    """A PSF is often stored at the size of its picture. It keeps its middle."""
-    if max(matrix.shape) <= LARGEST or not matrix.any():
-        return matrix
-    reaches = [np.abs(used - n // 2).max() for used, n in zip(np.nonzero(matrix), matrix.shape, strict=True)]
-    return matrix[tuple(slice(max(n // 2 - r, 0), n // 2 + r + 1) for n, r in zip(matrix.shape, reaches, strict=True))]
-
-
-def _read_picture(path: Path) -> Float[np.ndarray, "rows columns"]:
-    picture = images.read(path)
-    colour, alpha = split_alpha(picture.pixels[..., picture.shown_channels()].astype(np.float64))
-    return (colour * (1 if alpha is None else alpha)).mean(-1)
-
-
-def _read_text(path: Path) -> list[Float[np.ndarray, "rows columns"]]:
-    try:
-        if path.stat().st_size > _LONGEST_TEXT:
-            raise ValueError(f"it is longer than {_LONGEST_TEXT // 2**20} MiB")
-        return text.parse(path.read_bytes())
-    except ValueError as error:
-        raise type(error)(f"{path}: cannot be read as a kernel in CSV or text ({error})") from error
-
-
-def _read_numpy(path: Path) -> list[np.ndarray]:
-    with path.open("rb") as file:
-        loaded = np.load(file, allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            return [loaded]
-        if "format" in loaded.files and str(loaded["format"]) == POOL_FORMAT:
-            versioned.check(
-                {name: str(loaded[name]) for name in ("format", "format_version")}, POOL_FORMAT, POOL_VERSION
-            )
-        return [loaded[name] for name in loaded.files]
-
-
-def _read_mat(path: Path) -> list[Any]:
-    import h5py
-    import scipy.io
-
-    if not h5py.is_hdf5(path):
-        try:
-            return [value for name, value in scipy.io.loadmat(path).items() if not name.startswith("__")]
-        except scipy.io.matlab.MatReadError as error:
-            raise ValueError(error) from error
-
-    def walk(node: Any) -> Iterator[np.ndarray]:
-        if isinstance(node, h5py.Group):
-            for name in node:
-                if not name.startswith("#") and isinstance(node.get(name, getlink=True), h5py.HardLink):
-                    yield from walk(node[name])
-        elif h5py.check_ref_dtype(node.dtype):
-            for reference in node[()].ravel():
-                yield from walk(node.file[reference])
-        elif node.attrs.get("MATLAB_class") != b"char":
-            yield np.asarray(node).T  # Version 7.3 stores MATLAB's axes in reverse.
-
-    with h5py.File(path, "r") as file:
-        return list(walk(file))
-
-
-def _matrices(value: Any) -> Iterator[Float[np.ndarray, "rows columns"]]:
-    """The kernels in a matrix, a stack with the count first or last, a cell array or a struct."""
-    if not isinstance(value, np.ndarray):
-        return
-    if value.dtype.names:
-        for field in value.dtype.names:
-            yield from _matrices(value[field])
-    elif value.dtype == object:
-        for cell in value.ravel("F"):
-            yield from _matrices(cell)
-    elif value.dtype.kind in "fiub":
-        rows = value.ndim == 3 and value.shape[1] == 1 < value.shape[2]  # A stack of them.
-        if value.ndim > 2 and not rows:
-            value = value.squeeze()
-        if value.ndim == 3 and value.shape[0] == value.shape[1] != value.shape[2] and not rows:
-            value = np.moveaxis(value, 2, 0)
-        if value.ndim in (2, 3) and value.size and max(value.shape[-2:]) > 1:
-            yield from value.astype(np.float64).reshape(-1, *value.shape[-2:])
-
-
-def load_pool(paths: Iterable[Path], size: int | None = None, flip: bool = False) -> dict[str, Kernel]:
-    stored: dict[str, Kernel] = {}
-    for path in paths:
-        for name, kernel in read_kernels(path).items():
-            stored[f"{path}/{name}" if name in stored else name] = kernel
-    return fit_pool(stored, size, flip)
-
-
-def fit_pool(kernels: Mapping[str, Any], size: int | None = None, flip: bool = False) -> dict[str, Kernel]:
-    """Centred kernels by name, fitted to `size` if it is given. `flip` turns convolution kernels into ours."""
-    pool, losses, doubts = {}, {}, []
-    for name, stored in kernels.items():
-        whole = centre(normalise(stored[::-1, ::-1] if flip else stored, f"the kernel {name}"))
-        doubts += diagnose(np.asarray(stored), f"the kernel {name}")
-        fitted = resized(whole, size or len(whole))
-        losses[name] = 1 - np.abs(fitted).sum() / np.abs(whole).sum()
-        for _ in range(20):  # Cropping moves the centroid.
-            fitted = normalise(fitted, f"the cropped kernel {name}")
-            if np.abs(centroid(fitted)).max() < 0.02:
-                break
-            fitted = resized(centre(fitted), len(fitted))
-        pool[name] = fitted / fitted.sum()
-    for doubt in doubts[:3] + [f"{len(doubts) - 3} more such faults follow in the same kernels"] * (len(doubts) > 3):
-        warnings.warn(doubt, stacklevel=2)
-    if cut := [name for name, lost in losses.items() if lost > 0.01]:
-        worst = max(cut, key=losses.__getitem__)
-        warnings.warn(
-            f"fitting to {size}x{size} cuts off mass from {len(cut)} of {len(pool)} kernels, "
-            f"most from {worst} ({losses[worst]:.0%})",
-            stacklevel=2,
-        )
-    return pool

@@ -1,23 +1,16 @@
 """Kernel arithmetic: making users' kernels odd, square, centred and of sum 1, and changing their support or scale."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from udke_jax.kernels.checks import diagnose
 from udke_jax.resampling.grid import Axis, Grid, resample
 
-if TYPE_CHECKING:
-    from jaxtyping import Float
-    from numpy.typing import ArrayLike
-
-    Kernel = Float[np.ndarray, "k k"]
-
-_NEGLIGIBLE = 1e-8  # Of a kernel's weight, in one row or column.
+Kernel = Float[np.ndarray, "k k"]
 
 
 def normalise(kernel: ArrayLike, name: str = "kernel") -> Kernel:
@@ -29,8 +22,7 @@ def normalise(kernel: ArrayLike, name: str = "kernel") -> Kernel:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinity")
     if array.sum() <= 0.05 * np.abs(array).sum():
-        fault = f"{name} sums to {array.sum():.3g}, but a blur's weights must have a positive sum"
-        raise ValueError("; ".join([fault, *diagnose(array, "it")]))
+        raise ValueError(f"{name} sums to {array.sum():.3g}, but a blur's weights must have a positive sum")
     radius = max(array.shape) // 2
     return np.pad(array / array.sum(), [(radius - n // 2, radius - (n - 1) // 2) for n in array.shape])
 
@@ -43,7 +35,8 @@ def centroid(kernel: Kernel) -> Float[np.ndarray, " 2"]:
 def ellipse(kernel: Kernel) -> tuple[float, float, float]:
     """The standard deviations along the long and the short axis, and the long one's angle, anticlockwise."""
     offsets = np.indices(kernel.shape) - len(kernel) // 2 - centroid(kernel)[:, None, None]
-    (uu, uv), (_, vv) = covariance = (offsets * offsets[:, None] * kernel).sum((2, 3)) / kernel.sum()
+    covariance = (offsets * offsets[:, None] * kernel).sum((2, 3)) / kernel.sum()
+    (uu, uv), (_, vv) = covariance
     short, long = np.sqrt(np.linalg.eigvalsh(covariance).clip(0))
     return float(long), float(short), float(np.degrees(np.arctan2(-2 * uv, vv - uu) / 2) % 180)
 
@@ -56,9 +49,10 @@ def resized(kernel: Float[Any, "*batch k k"], size: int) -> Float[Any, "*batch s
     return kernel.__array_namespace__().pad(kernel, [(0, 0)] * (kernel.ndim - 2) + [(more, more)] * 2)
 
 
-def trimmed(kernel: Kernel, least: int = 1, negligible: float = _NEGLIGIBLE) -> Kernel:
-    """Without the frame of zeros, or of negligible taps, around it, but no narrower than `least` for that."""
-    offsets, weights = np.abs(np.arange(len(kernel)) - len(kernel) // 2), np.abs(kernel)
+def trimmed(kernel: Kernel, least: int = 1, negligible: float = 1e-8) -> Kernel:
+    """Without the outer rows and columns that each hold a negligible share, but no narrower than `least` for that."""
+    offsets = np.abs(np.arange(len(kernel)) - len(kernel) // 2)
+    weights = np.abs(kernel)
     lines = np.maximum(weights.sum(0), weights.sum(1)) > negligible * weights.sum()
     return resized(kernel, min(len(kernel), max(2 * offsets[lines].max(initial=0) + 1, least)))
 
@@ -74,10 +68,11 @@ def centre(kernel: Kernel) -> Kernel:
     offset = centroid(kernel)
     if np.abs(offset).max() < 0.01:
         return kernel
-    size, whole = len(kernel) + 2 * int(np.ceil(np.abs(offset).max())), np.rint(offset).astype(int)
+    size = len(kernel) + 2 * math.ceil(np.abs(offset).max())
+    whole = np.rint(offset).astype(int)
     # Whole pixels first, so that the spline need not cover a frame of zeros.
     wide = np.roll(resized(kernel, size), -whole, (0, 1))
-    moved = wide = resized(wide, min(size, len(trimmed(wide)) + 16))
+    wide = resized(wide, min(size, len(trimmed(wide)) + 16))
     offset = offset - whole
     for _ in range(3):  # Clipping the spline's undershoot moves the centroid a little.
         moved = ndimage.shift(wide, -offset, order=3, mode="grid-constant")
@@ -86,7 +81,18 @@ def centre(kernel: Kernel) -> Kernel:
     return resized(moved / moved.sum(), size)
 
 
-def rescaled(kernel: Float[np.ndarray, "k k"], factor: float) -> Float[np.ndarray, "n n"]:
+def fitted(kernel: Kernel, size: int) -> Kernel:
+    """A centred kernel on another support, centred and of sum 1 again, whatever that cuts off."""
+    kernel = resized(kernel, size)
+    for _ in range(20):  # Cropping moves the centroid.
+        kernel = normalise(kernel, "the cropped kernel")
+        if np.abs(centroid(kernel)).max() < 0.02:
+            break
+        kernel = resized(centre(kernel), size)
+    return kernel / kernel.sum()
+
+
+def rescaled(kernel: Kernel, factor: float) -> Kernel:
     """The same blur in pixels of which `factor` go to one of the kernel's."""
     if factor == 1:
         return kernel
