@@ -4,23 +4,18 @@ A bracket maps a range of values onto [0, 1]. The first holds the bulk of the pi
 contrast. Wider ones follow, for whatever the first would clip, such as stars.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from udke_jax.inference.estimators.noise import estimate_grain, estimate_noise
 from udke_jax.photo.samples import fill_hidden
 
-if TYPE_CHECKING:
-    from collections.abc import Callable
-
-    from jaxtyping import Bool, Float
-
-    Values = Float[np.ndarray, "h w c"]
-    Mask = Bool[np.ndarray, "h w"]
+Values = Float[np.ndarray, "h w c"]
+Mask = Bool[np.ndarray, "h w"]
 
 _SAMPLES = 500_000
 _PHOTO_CONTRAST = 0.25  # The share of [0, 1] that a picture must span to need no bracket.
@@ -65,36 +60,57 @@ class Exposure(NamedTuple):
 
 def expose(values: Values, visible: Mask | None, noise: float | None, bounded: bool) -> Exposure:
     """Choose the brackets, and estimate the noise unless it is given. If `bounded`, only noise leaves [0, 1]."""
-    sample = _sample(values, visible)
-    first, low, middle, high, last = np.quantile(sample, (0.01, 0.05, 0.5, 0.95, 0.99), axis=0)
-    if _is_photograph(values, first.min(), middle.mean(), last.max(), bounded):
-        noise = estimate_noise(values, visible) / 255 if noise is None else noise
-        return Exposure(values, [WHOLE], noise, eight_bit=is_eight_bit(values))
-    if not 0 < 4 * (high - low).max() < (last - first).max():  # Else more than one pixel in a hundred is an outlier.
-        low, high = first, last
-    slack = (high - low).max() / 2
-    low, high = low - slack, high + slack
-    # On a perfectly even ground, anything large and sharp is a drawing.
-    values, defects = take_out(values, (values < low) | (values > high), np.inf if slack else _SPECK)
-    lowest, highest = values.min((0, 1)), values.max((0, 1))
-    if not (full := float((highest - lowest).max())):
-        flat = Bracket(lowest - (span := float(np.abs(lowest).max()) or 1.0) / 2, span)
-        return Exposure(values, [flat], noise or 0.0, defects)
 
-    low, high = np.maximum(low, lowest), np.minimum(high, highest)
-    bulk = _placing(low, float((high - low).max()) or full, _BULK, values.dtype)
-    if noise is None:
-        noise = estimate_noise(bulk.show(values), visible) / 255 * bulk.span
+    def noise_in(bracket: Bracket) -> float:
+        return estimate_noise(bracket.show(values), visible) / 255 * bracket.span if noise is None else noise
+
+    first, low, middle, high, last = np.quantile(_sample(values, visible), (0.01, 0.05, 0.5, 0.95, 0.99), axis=0)
+    # How much of the range the bulk takes, unless most of it is dark, as in a star field.
+    contrast = last.max() - first.min()
+    if middle.mean() - first.min() < 0.1 * contrast:
+        contrast = 0
+    positive = values.min() >= 0
+    top = float(values.max())
+    in_range = bounded or (positive and top <= 1)
+    if in_range and (contrast >= _PHOTO_CONTRAST or (not 0 < top < 1 / 256 and is_eight_bit(values))):
+        return Exposure(values, [WHOLE], noise_in(WHOLE), eight_bit=is_eight_bit(values))
+    if positive and contrast > _PHOTO_CONTRAST * top:
+        # Few photons make a noisy photograph, whose highest sample leaves headroom enough. Black must stay at 0: the
+        # noise would otherwise be measured in the darkest parts, which have almost none.
+        counts = Bracket(np.zeros(1, values.dtype), top)
+        level = noise_in(counts)
+        if 255 * level > _NOISE * top:
+            return Exposure(values, [counts], level)
+
+    if not 0 < 4 * (high - low).max() < (last - first).max():  # Else more than one pixel in a hundred is an outlier.
+        low = first
+        high = last
+    slack = (high - low).max() / 2
+    low -= slack
+    high += slack
+    # On a perfectly even background, anything large and sharp is a drawing.
+    values, defects = take_out(values, (values < low) | (values > high), np.inf if slack else _SPECK)
+    lowest = values.min((0, 1))
+    highest = values.max((0, 1))
+    full = float((highest - lowest).max())
+    if not full:
+        span = float(np.abs(lowest).max()) or 1.0
+        return Exposure(values, [Bracket(lowest - span / 2, span)], noise or 0.0, defects)
+
+    low = np.maximum(low, lowest)
+    bulk = _placing(low, float((np.minimum(high, highest) - low).max()) or full, _BULK, values.dtype)
+    level = noise_in(bulk)
     # A bulk that is only sky, or that clips most of what is in the picture, does not show the blur.
-    empty = 255 * noise / _NOISE > bulk.span or full > 4 * bulk.span
-    if 255 * noise / _NOISE > bulk.span:
-        span = min(255 * noise / _NOISE, 100 * full)
+    only_sky = 255 * level / _NOISE > bulk.span
+    empty = only_sky or full > 4 * bulk.span
+    if only_sky:
+        span = min(255 * level / _NOISE, 100 * full)
         bulk = Bracket((low - _BULK[0] * span).astype(values.dtype), span)
     wider = [_placing(lowest, full, _PEAKS, values.dtype)]
     if wider[0].span > 2 * _RATIO * bulk.span:
         wider.insert(0, _placing(low, full / _RATIO, _PEAKS, values.dtype))
     brackets = [bulk, *(bracket for bracket in wider if bracket.span > bulk.span)]
-    return Exposure(values, brackets, noise, defects, len(brackets) - 1 if empty else 0)
+    return Exposure(values, brackets, level, defects, len(brackets) - 1 if empty else 0)
 
 
 def apart_from_grain(exposed: Exposure, visible: Mask | None, given: float | None) -> Exposure:
@@ -113,22 +129,26 @@ def merge(
     restore: Callable[[int], Values], values: Values, brackets: list[Bracket], support: int, limits: tuple[float, float]
 ) -> Values:
     """The first bracket's restoration in the values' units, and the wider ones' wherever it was clipped."""
-    shown, clipped = restore(0), np.ones(values.shape[:2], bool)
-    out, scale = brackets[0].undo(shown), len(shown) // len(values)
+    shown = restore(0)
+    out = brackets[0].undo(shown)
+    scale = len(shown) // len(values)
+    clipped = np.ones(values.shape[:2], bool)
     reach = 2 + support // (2 * scale)  # A clipped pixel spoils the result as far around it as the blur reaches.
     for index, bracket in enumerate(brackets[:-1]):
         clipped &= _clipped(values, shown, bracket, limits)
         if not clipped.any():
             break
         share = ndimage.uniform_filter(ndimage.maximum_filter(clipped, 2 * reach + 1).astype(np.float32), 3)
-        clipped, shown = share > 1e-3, restore(index + 1)
+        clipped = share > 1e-3
+        shown = restore(index + 1)
         out += share.repeat(scale, 0).repeat(scale, 1)[..., None] * (brackets[index + 1].undo(shown) - out)
     return out
 
 
 def _clipped(values: Values, shown: Values, bracket: Bracket, limits: tuple[float, float]) -> Mask:
     """Where the input or its restoration met an end of the bracket, and the values could have gone further."""
-    (h, w, channels), scale = values.shape, len(shown) // len(values)
+    h, w, channels = values.shape
+    scale = len(shown) // h
     blocks = shown.reshape(h, scale, w, scale, channels)
     bright = (values > bracket.low + bracket.span) | (blocks.max((1, 3)) > 0.97)
     dark = values < bracket.low
@@ -147,16 +167,6 @@ def _sample(values: Values, visible: Mask | None) -> Float[np.ndarray, "n c"]:
     return (sample[shown] if shown is not None and shown.any() else sample).astype(np.float64)
 
 
-def _is_photograph(values: Values, low: float, middle: float, high: float, bounded: bool) -> bool:
-    """Whether it fills [0, 1] as the model's training pictures did, or has nothing between the 8-bit levels."""
-    lowest, highest = values.min(), values.max()
-    if not bounded and (lowest < 0 or highest > 1):
-        return False
-    if high - low >= _PHOTO_CONTRAST and middle - low >= 0.1 * (high - low):
-        return True
-    return not 0 < highest < 1 / 256 and is_eight_bit(values)
-
-
 def is_eight_bit(values: Values) -> bool:
     strips = (255 * values[top : top + 32] for top in range(0, len(values), 32))
     return all(np.abs(strip - np.rint(strip)).max() < 1e-4 for strip in strips)
@@ -172,7 +182,9 @@ def take_out(values: Values, outliers: Bool[np.ndarray, "h w c"], largest: float
         labels, _ = ndimage.label(outliers[..., channel], np.ones((3, 3)))
         for label, box in enumerate(ndimage.find_objects(labels), 1):
             around = tuple(slice(max(side.start - 2, 0), side.stop + 2) for side in box)
-            patch, spot, ordinary = values[..., channel][around], labels[around] == label, labels[around] == 0
+            patch = values[..., channel][around]
+            spot = labels[around] == label
+            ordinary = labels[around] == 0
             if spot.sum() <= largest and _is_defect(patch, spot, ordinary):
                 clean = values.copy() if clean is None else clean
                 filled = ndimage.uniform_filter(fill_hidden(patch[..., None], ordinary)[..., 0], 3)
@@ -180,12 +192,12 @@ def take_out(values: Values, outliers: Bool[np.ndarray, "h w c"], largest: float
     return (values, None) if clean is None else (clean, values - clean)
 
 
-def _is_defect(
-    patch: Float[np.ndarray, "h w"], spot: Bool[np.ndarray, "h w"], ordinary: Bool[np.ndarray, "h w"]
-) -> bool:
+def _is_defect(patch: Float[np.ndarray, "h w"], spot: Mask, ordinary: Mask) -> bool:
     """Anything that was blurred, such as a star, raises the pixels around it, and is lower at its rim than inside."""
-    near, inside = ndimage.binary_dilation(spot), ndimage.binary_erosion(spot)
-    ring, outside = patch[near & ordinary], patch[~near & ordinary]
+    near = ndimage.binary_dilation(spot)
+    inside = ndimage.binary_erosion(spot)
+    ring = patch[near & ordinary]
+    outside = patch[~near & ordinary]
     if not (ring.size and outside.size):
         return False
     heights = patch - np.median(outside)

@@ -1,20 +1,13 @@
 """Keeping a measurement's flux. A model takes faint sources for noise, and clipping its dark rings adds light."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from jaxtyping import Float
 from scipy import ndimage
 
-from udke_jax.kernels.ops import rescaled
+from udke_jax.kernels.ops import Kernel, rescaled
 from udke_jax.resampling.grid import Axis, Grid, resample
 
-if TYPE_CHECKING:
-    from jaxtyping import Float
-
-    Image = Float[np.ndarray, "height width c"]
-    Kernel = Float[np.ndarray, "k k"]
+Image = Float[np.ndarray, "height width c"]
 
 _FLUX_SCALE = 1.5  # In input pixels: brightness is held to the input's over any patch much wider than this.
 _FLUX_STEPS = 2
@@ -39,8 +32,9 @@ def back_project(
     out += resample(smooth(values - observed(out)), fine)
     if limits[0] == 0 and out.min() < 0:
         # Cutting off the dark rings adds flux. A Richardson-Lucy step takes it back, and stays above zero.
+        wanted = smooth(values)
         for _ in range(_FLUX_STEPS):
-            wanted, found = smooth(values), smooth(observed(out.clip(0, out=out)).clip(0))
+            found = smooth(observed(out.clip(0, out=out)).clip(0))
             ratio = np.divide(wanted, found, out=np.ones_like(found), where=found > 1e-6 * np.abs(wanted))
             out *= resample(ndimage.convolve(smooth(ratio.clip(0, 4)), removed[..., None]), fine)
     return out.clip(*limits, out=out)
@@ -50,7 +44,9 @@ def without_negatives(image: Image, factor: float) -> Image:
     """Cut off the dark rings that resampling leaves around a star, and take the flux that this adds from the star."""
     if image.min() >= 0:
         return image
-    width, clipped = (_FLUX_SCALE * factor, _FLUX_SCALE * factor, 0), image.clip(0)
-    wanted, found = ndimage.gaussian_filter(image, width), ndimage.gaussian_filter(clipped, width)
+    width = (_FLUX_SCALE * factor, _FLUX_SCALE * factor, 0)
+    clipped = image.clip(0)
+    wanted = ndimage.gaussian_filter(image, width)
+    found = ndimage.gaussian_filter(clipped, width)
     ratio = np.divide(wanted, found, out=np.ones_like(found), where=found > 0)
     return clipped * ndimage.gaussian_filter(ratio.clip(0, 1), width)
