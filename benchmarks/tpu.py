@@ -13,7 +13,7 @@ from tabulate import tabulate
 
 from udke_jax import solve_k
 from udke_jax.cli.train import load_config
-from udke_jax.inference.tiles import TILE
+from udke_jax.model.tiles import TILE
 from udke_jax.model.unroll import observe, unroll
 from udke_jax.model.weights import assemble, shapes_of
 from udke_jax.training import step

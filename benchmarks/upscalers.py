@@ -17,7 +17,7 @@ from skimage import data
 from tabulate import tabulate
 
 import udke_jax as udke
-from udke_jax.model.compact.int8.graph import runtime
+from udke_jax.model.compact.int8 import runtime
 
 TILE, ROWS, COLUMNS = 256, 3, 4
 

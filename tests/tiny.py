@@ -3,9 +3,9 @@
 from udke_jax.cli.train import load_config
 from udke_jax.model.config import ModelConfig
 
-PAPER = ModelConfig("paper", 2, 7, 2, (4, 8), 1, 4, 8)
+PAPER = ModelConfig("paper", 2, 7, 2, (4, 8), 1, 4, 8, parametrisation="plain")
 SCALED = ModelConfig("paper", 2, 7, 2, (4, 8), 1, 4, 8, parametrisation="scaled")
-COMPACT = ModelConfig("compact", 2, 7, 2, (8, 8), 1, 8, 8)
+COMPACT = ModelConfig("compact", 2, 7, 2, (8, 8), 1, 8, 8, parametrisation="plain")
 PHOTO = ModelConfig("compact", 2, 7, 2, (8, 8), 1, 8, 8, parametrisation="photo")
 STAGED = ModelConfig("compact", 2, 7, 2, (8,), 1, 8, 8, parametrisation="staged")
 SHORT = ("--config.train.steps=12", "--config.save_every=4", "--config.log_every=2", "--config.train.batch=4")

@@ -6,21 +6,21 @@ import importlib.util
 import sys
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from udke_jax.errors import USER_MODULES, in_user_code
 
 
-def load(name: str) -> None:
-    """A file or a module, as `--parts` takes it."""
+def load(name: str) -> dict[str, Any]:
+    """Run a file or a module, as `--parts` takes it, and return the names that it defines."""
     path = Path(name)
     if path.suffix == ".py":
         if not path.is_file():
             raise FileNotFoundError(f"--parts {name}: no such file")
-        run_file(path, f"udke_parts_{path.stem}")
-        return
+        return vars(run_file(path, f"udke_parts_{path.stem}"))
     USER_MODULES.add(name.partition(".")[0] or name)
     try:
-        importlib.import_module(name)
+        return vars(importlib.import_module(name))
     except (ModuleNotFoundError, TypeError) as error:
         if in_user_code(error):
             raise

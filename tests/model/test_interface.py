@@ -24,25 +24,25 @@ class Wiener(udke.Model, variant="wiener"):
         super().__init__(config, rngs)
         self.weight = nnx.Param(jnp.full((config.stages, 1), 0.1))
 
-    def hypers(self, seen):
-        return (self.weight[...] + 0 * seen.noise,) * 4
+    def hypers(self, observation):
+        return (self.weight[...] + 0 * observation.noise,) * 4
 
-    def first_image(self, seen):
-        return seen.y.repeat(2, 1).repeat(2, 2)
+    def first_image(self, observation):
+        return observation.y.repeat(2, 1).repeat(2, 2)
 
-    def first_kernel(self, seen):
-        return jnp.full((len(seen.y), 3, 3), 1 / 9)
+    def first_kernel(self, observation):
+        return jnp.full((len(observation.y), 3, 3), 1 / 9)
 
-    def solve_k(self, seen, x, kernel, alpha):
+    def solve_k(self, observation, x, kernel, alpha):
         return kernel
 
-    def refine_k(self, seen, solved, previous, beta):
+    def refine_k(self, observation, solved, previous, beta):
         return solved
 
-    def solve_x(self, seen, x, kernel, alpha):
-        return udke.solve_x(seen.y, x, kernel, alpha)
+    def solve_x(self, observation, x, kernel, alpha):
+        return udke.solve_x(observation.y, x, kernel, alpha)
 
-    def refine_x(self, seen, solved, previous, kernel, beta):
+    def refine_x(self, observation, solved, previous, kernel, beta):
         return solved
 
 

@@ -17,15 +17,15 @@ Y = np.random.default_rng(0).random((2, 13, 15, 3), np.float32)
 
 @pytest.mark.parametrize("config", [tiny.PAPER, tiny.SCALED], ids=["plain", "scaled"])
 def test_the_unrolling_is_algorithm_1(config):
-    model, seen = build(config), observe(Y[:1], 2.55)
+    model, observation = build(config), observe(Y[:1], 2.55)
     images, kernels = model(Y[:1], 2.55, scale=2)
-    x, kernel = np.asarray(model.first_image(seen))[0], np.full((7, 7), 1 / 49)
+    x, kernel = np.asarray(model.first_image(observation))[0], np.full((7, 7), 1 / 49)
     for stage in range(2):
-        alpha_k, beta_k, alpha_x, beta_x = (value[stage] for value in model.hypers(seen))
+        alpha_k, beta_k, alpha_x, beta_x = (value[stage] for value in model.hypers(observation))
         solved = reference.solve_k(Y[0], x, kernel, float(alpha_k[0]), 2)
-        kernel = np.asarray(model.refine_k(seen, solved[None], None, beta_k))[0]
+        kernel = np.asarray(model.refine_k(observation, solved[None], None, beta_k))[0]
         solved = reference.solve_x(Y[0], x, kernel, float(alpha_x[0]), 2)
-        x = np.asarray(model.refine_x(seen, solved[None], None, None, beta_x))[0]
+        x = np.asarray(model.refine_x(observation, solved[None], None, None, beta_x))[0]
         assert_allclose(kernels[stage, 0], kernel, atol=2e-4, rtol=2e-3)
         assert_allclose(images[stage, 0], x, atol=2e-4, rtol=2e-3)
     assert kernels.min() >= 0

@@ -5,8 +5,8 @@ from numpy.testing import assert_array_equal
 
 import udke_jax as udke
 from udke_jax.inference import engine
-from udke_jax.inference.crops import detail_beyond_noise
-from udke_jax.inference.estimators.noise import estimate_noise
+from udke_jax.estimators.crops import detail_beyond_noise
+from udke_jax.estimators.noise import estimate_noise
 from udke_jax.photo.files import LEAST_DETAIL
 
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from udke_jax import resources, upscale
 from udke_jax.inference import engine
-from udke_jax.model.export_cache import compilations
+from udke_jax.model.programs import compilations
 
 each_scale = pytest.mark.parametrize("scale", [2, *(pytest.param(n, marks=pytest.mark.long) for n in (3, 4))])
 

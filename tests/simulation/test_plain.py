@@ -5,7 +5,7 @@ import reference
 from numpy.testing import assert_allclose
 from skimage import color, data
 
-from udke_jax.inference.estimators.noise import estimate_noise
+from udke_jax.estimators.noise import estimate_noise
 from udke_jax.simulation.plain import simulate
 from udke_jax.training.config import base_config
 

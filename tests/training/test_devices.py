@@ -10,8 +10,8 @@ import tiny
 
 import udke_jax as udke
 from udke_jax.inference import engine
-from udke_jax.model.export_cache import CachedJit
-from udke_jax.model.layers.conv import conv3x3
+from udke_jax.model.programs import CachedJit
+from udke_jax.model.conv import conv3x3
 from udke_jax.model.weights import assemble, shapes_of
 from udke_jax.training import dataset, step
 from udke_jax.training.config import model_config, phases_of

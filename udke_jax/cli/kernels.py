@@ -101,8 +101,8 @@ def _one_scale(sets: list[TestSet], scale: int) -> int:
 
 
 def _of_pair(case: Case, scale: int, size: int, noise: float | None) -> FileEstimate:
+    from udke_jax.estimators.jpeg import estimate_compression
     from udke_jax.evaluation.datasets.pair_kernel import solve_pair
-    from udke_jax.inference.estimators.jpeg import estimate_compression
     from udke_jax.photo.files import FileEstimate
 
     truth, low = case.load()

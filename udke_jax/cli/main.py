@@ -8,14 +8,12 @@ import gc
 import io
 import sys
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Any
 
 from udke_jax import __version__, errors, plugins
 from udke_jax.cli import convert, demo, evaluate, kernels, serve, tables, train, upscale
 from udke_jax.cli.common import say, show_warning
-
-if TYPE_CHECKING:
-    from collections.abc import Sequence
 
 _DEBUG = "show the traceback of every error, as UDKE_DEBUG=1 does"
 
@@ -42,11 +40,23 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=sentence, allow_abbrev=False)
         add_flags(command)
         if name in ("upscale", "deblur", "serve", "kernels", "train", "evaluate", "tables", "export"):
-            summary = "run this code of your own first, which defines the model's variant"
+            summary = "run this code of your own first, for its variants, `model`, `loss` or `simulate`"
             command.add_argument("--parts", action="append", default=[], metavar="FILE.py|MODULE", help=summary)
         command.add_argument("--debug", action="store_true", default=argparse.SUPPRESS, help=_DEBUG)
         command.set_defaults(run=run)
     return parser
+
+
+def _run_parts(names: Sequence[str]) -> dict[str, Any]:
+    """The names that the user's files define. Files that hold such a `model` then open."""
+    defined: dict[str, Any] = {}
+    for name in names:
+        defined |= plugins.load(name)
+    if "model" in defined:
+        from udke_jax.model.weights import register
+
+        register(defined["model"])
+    return defined
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -65,8 +75,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = show_warning  # type: ignore[assignment]
         try:
-            for name in getattr(args, "parts", ()) if args.command != "evaluate" else ():
-                plugins.load(name)
+            args.defined = _run_parts(getattr(args, "parts", ()))
             return int(args.run(args))
         except errors.BAD_INPUT as error:
             say(f"error: {errors.explain(error)}")

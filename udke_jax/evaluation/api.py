@@ -25,10 +25,10 @@ from udke_jax.evaluation.datasets.select import Selection, default_scale
 from udke_jax.evaluation.saved_images import SavedImages
 from udke_jax.evaluation.score import Results, Scorer
 from udke_jax.imagefiles.sets import find_ranges, parse_range
-from udke_jax.inference.engine import check_options
 from udke_jax.model.interface import Model
 from udke_jax.model.store import load_model
 from udke_jax.model.weights import adapt, assemble, weights_of
+from udke_jax.photo.options import check_options
 from udke_jax.storage import paths
 
 if TYPE_CHECKING:

@@ -6,16 +6,15 @@ import dataclasses
 import time
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
 from udke_jax.errors import explain
 from udke_jax.evaluation import metrics
 from udke_jax.evaluation.datasets.names import stem
 from udke_jax.evaluation.datasets.stored import read_one
-from udke_jax.inference.engine import Restorer, at_every_stage, by_stage
-from udke_jax.inference.estimators.noise import estimate_noise
-from udke_jax.inference.measurement import estimate_kernels, measure
-from udke_jax.model.export_cache import compilations
+from udke_jax.model.interface import Estimate
+from udke_jax.model.programs import compilations
+from udke_jax.photo import pipeline
+from udke_jax.photo.options import Framing, Options
+from udke_jax.photo.samples import of_array
 from udke_jax.resampling.interpolation import bicubic, shift
 from udke_jax.resources import serial_blas
 
@@ -106,30 +105,34 @@ class Scorer:
             yield from self._model_outputs(self.model.at_scale(scale), test_set, case, low)
 
     def _model_outputs(self, model: Model, test_set: TestSet, case: Case, low: Picture) -> Iterator[tuple[str, Output]]:
-        scale, offset = test_set.scale, (test_set.protocol.offset(test_set.scale),) * 2
-        noise = estimate_noise(low) if self.estimate_noise or case.noise is None else case.noise
+        scale, offset = test_set.scale, test_set.protocol.offset(test_set.scale)
+        noise = None if self.estimate_noise else case.noise
+        options = Options(Framing(scale), noise, None, self.strength, model, passes=self.passes, precision="float32")
+        # A kernel's shift is part of the truth here, so none is moved onto its centroid.
+        periodic = test_set.protocol.border == "wrap"
+        plan = options.plan(low.shape)._replace(centred=False, shift=offset, periodic=periodic)
 
-        def blind() -> tuple[Restorer, np.ndarray, np.ndarray, float]:
+        def blind() -> tuple[pipeline.Restored, float]:
             start = time.perf_counter()
-            measured, periodic = measure(model, low, noise), test_set.protocol.border == "wrap"
-            kernels = estimate_kernels(model, measured, periodic)
-            restorer = Restorer(model, measured, periodic=periodic, passes=self.passes)
-            images = restorer.restore(by_stage(model, kernels), (model.offset,) * 2, self.strength, self.per_stage)
-            return restorer, kernels, images, time.perf_counter() - start
+            restored = pipeline.run(of_array(low), plan._replace(every_stage=self.per_stage))
+            return restored, time.perf_counter() - start
 
         with compilations() as compiled:
-            restorer, kernels, images, seconds = blind()
+            restored, seconds = blind()
         if self.timed and compiled:
-            seconds = blind()[-1]
-        extra = {"seconds": seconds, "noise_used": noise, "passes": restorer.passes}
-        extra |= metrics.redegraded_psnr(shift(images[-1], (-model.offset,) * 2), kernels[-1], low, scale)
-        images, reported = shift(images, (offset[0] - model.offset,) * 2), model.reported(kernels)
-        known = {"mean-kernel": test_set.mean_kernel, "first-kernel": kernels[0], "true-kernel": case.kernel}
-        for name, kernel in known.items():
+            _, seconds = blind()
+        kernels = restored.blur.history
+        reported = model.reported(kernels)
+        baselines = {"mean-kernel": test_set.mean_kernel, "first-kernel": kernels[0], "true-kernel": case.kernel}
+        for name, kernel in baselines.items():
             if name in self.baselines and kernel is not None:
-                true = name == "true-kernel"
-                (image,) = restorer.restore(at_every_stage(model, kernel), offset, self.strength, known=true)
+                known = 1 if name == "true-kernel" else restored.blur.known
+                blur = Estimate(kernel, model.at_every_stage(kernel), known)
+                image = pipeline.run(of_array(low), plan._replace(blur=blur)).image
                 yield name, Output(image, {"mean-kernel": kernel, "first-kernel": reported[0]}.get(name))
         if self.per_stage:
-            yield from ((f"stage {t + 1}", Output(image, reported[t + 1])) for t, image in enumerate(images))
-        yield "model", Output(images[-1], reported[-1], extra)
+            for stage, image in enumerate(restored.stages, 1):
+                yield f"stage {stage}", Output(image, reported[stage])
+        extra = {"seconds": seconds, "noise_used": restored.noise, "passes": self.passes or 1}
+        extra |= metrics.redegraded_psnr(shift(restored.image, (-offset, -offset)), kernels[-1], low, scale)
+        yield "model", Output(restored.image, reported[-1], extra)

@@ -15,8 +15,10 @@ import safetensors.numpy
 
 from udke_jax.model.config import ModelConfig
 from udke_jax.model.interface import Model
-from udke_jax.model.weights import Weights, assemble, check_shapes, shapes_of, weights_of
+from udke_jax.model.variables import Weights, for_inference, weights_of
+from udke_jax.model.weights import assemble, config_of, fitted
 from udke_jax.storage import paths, versioned
+from udke_jax.storage.outputs import check_outputs
 from udke_jax.storage.paths import Location, on_disk, write_bytes
 
 FORMAT, VERSION = "udke-jax-model", 2
@@ -29,14 +31,19 @@ class Stored(NamedTuple):
     info: dict[str, Any]  # Where the weights came from. Nothing needed to run them.
 
 
-def load_model(name_or_path: str | os.PathLike[str]) -> Model:
+def load_model(name_or_path: str | os.PathLike[str], like: Model | None = None) -> Model:
     """Load a shipped model by name ("compact_x2"), an exported file, or a training workdir's best weights.
 
-    The file or workdir may be at gs://.
-    Call the result as `images, kernels = model(y_batch, noise, scale=2)`. Both have the stage axis first.
+    Call the result as `images, kernels = model(y_batch, noise)`. Both have the stage axis first. A model with batch
+    statistics or dropout comes in evaluation mode.
+
+    Args:
+        name_or_path: The file or workdir may be at gs://.
+        like: A model of the same structure, with any weights. A file never holds code, so one that was made with
+            priors of your own needs this.
     """
-    stored = read(name_or_path)
-    return assemble(stored.config, stored.weights)
+    stored = read(name_or_path, like)
+    return for_inference(assemble(stored.config, stored.weights, like))
 
 
 def save_model(model: Model, path: str | os.PathLike[str], *, half: bool = False, overwrite: bool = False) -> None:
@@ -46,21 +53,12 @@ def save_model(model: Model, path: str | os.PathLike[str], *, half: bool = False
         model: A model of any variant.
         path: The file, usually named `*.safetensors`. It may be at gs://.
         half: Store float16, for a file of half the size.
-        overwrite: Replace whatever has that name. Without it, only an earlier model file is replaced.
+        overwrite: Replace the file if it exists.
     """
     if not isinstance(model, Model):
         raise TypeError(f"model is a {type(model).__name__}, but must be a Model; call save_model(model, path)")
-    if not overwrite and paths.taken(file := paths.parse(path)) and not _is_model_file(file):
-        raise FileExistsError(f"{file} exists and is not a model file; choose another name, or pass overwrite=True")
-    write(path, Stored(model.config, weights_of(model), {}), half)
-
-
-def _is_model_file(path: Location) -> bool:
-    try:
-        with on_disk(path) as local, safetensors.safe_open(local, "np") as file:
-            return (file.metadata() or {}).get("format") == FORMAT
-    except (safetensors.SafetensorError, OSError):
-        return False
+    check_outputs([paths.parse(path)], overwrite=overwrite)
+    write(path, Stored(config_of(model), weights_of(model), {}), half)
 
 
 def shipped_names() -> list[str]:
@@ -82,20 +80,23 @@ def locate(name_or_path: str | os.PathLike[str] | Location) -> Location:
     return path
 
 
-def read(name_or_path: str | os.PathLike[str] | Location) -> Stored:
+def read(name_or_path: str | os.PathLike[str] | Location, like: Model | None = None) -> Stored:
     path = locate(name_or_path)
     try:
         with on_disk(path) as local, safetensors.safe_open(local, "np") as file:
             metadata = file.metadata() or {}
             versioned.check(metadata, FORMAT, VERSION)
+            config = ModelConfig.from_dict({"parametrisation": "plain", **json.loads(metadata["config"])})
             weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-        config = ModelConfig.from_dict(json.loads(metadata["config"]))
-        check_shapes(weights, shapes_of(config))
+        if like is not None:
+            _check_like(config, config_of(like))
+        widened = {name: _as_type(value, np.float32) for name, value in weights.items()}
+        widened = fitted(widened, like or config)
         _check_finite(weights)
         if _checksum(weights) != metadata["sha256"]:
             raise ValueError("it is damaged: the weights do not match their checksum")
-        return Stored(config, {n: w.astype(np.float32) for n, w in weights.items()}, json.loads(metadata["info"]))
-    except (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeError) as error:
+        return Stored(config, widened, json.loads(metadata["info"]))
+    except (safetensors.SafetensorError, json.JSONDecodeError, RecursionError, KeyError, TypeError) as error:
         raise ValueError(f"cannot load the model {path}: it is damaged or not a model file ({error})") from error
     except ValueError as error:
         raise ValueError(f"cannot load the model {path}: {error}") from error
@@ -103,7 +104,7 @@ def read(name_or_path: str | os.PathLike[str] | Location) -> Stored:
 
 def write(path: str | os.PathLike[str] | Location, stored: Stored, half: bool = False) -> None:
     """`half` stores float16, for a file of half the size."""
-    weights = {n: np.ascontiguousarray(w, np.float16 if half else np.float32) for n, w in stored.weights.items()}
+    weights = {name: _as_type(value, np.float16 if half else np.float32) for name, value in stored.weights.items()}
     _check_finite(weights)
     metadata = {
         "format": FORMAT,
@@ -113,6 +114,17 @@ def write(path: str | os.PathLike[str] | Location, stored: Stored, half: bool = 
         "sha256": _checksum(weights),
     }
     write_bytes(paths.parse(path), safetensors.numpy.save(weights, metadata))
+
+
+def _check_like(stored: ModelConfig, like: ModelConfig) -> None:
+    for name, value in vars(stored).items():
+        if name != "max_noise" and value != getattr(like, name):
+            raise ValueError(f"its {name} is {value!r}, but that of the model given is {getattr(like, name)!r}")
+
+
+def _as_type(value: Any, floats: type) -> np.ndarray:
+    """Counters and random keys stay integers."""
+    return np.asarray(value, value.dtype if value.dtype.kind in "iub" else floats, order="C")
 
 
 def _check_finite(weights: Weights) -> None:

@@ -1,42 +1,77 @@
-"""Building a model, and moving its weights in and out as a flat dictionary."""
+"""From a config to a model of that structure, and back."""
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Mapping
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 from flax import nnx
 
-from udke_jax.legacy import compact as legacy
+from udke_jax.model.compact import earlier
 from udke_jax.model.compact.model import Compact
+from udke_jax.model.config import ModelConfig
 from udke_jax.model.deblur.model import Deblur
 from udke_jax.model.interface import OWN_VARIANTS, Model
-from udke_jax.model.layers.basic import NoDraws
+from udke_jax.model.layers import NoDraws
 from udke_jax.model.paper.model import Paper, PaperModel, WithoutSolveK
 from udke_jax.model.paper.release import Release
+from udke_jax.model.variables import Weights, check_shapes, foreign_parts, weights_of, with_weights
 
-if TYPE_CHECKING:
-    from collections.abc import Mapping
+# By variant and parametrisation.
+_ARCHITECTURES: dict[tuple[str, str], type[Model]] = {
+    ("paper", "plain"): Paper,
+    ("paper", "scaled"): PaperModel,
+    ("without_solve_k", "plain"): WithoutSolveK,
+    ("release", "plain"): Release,
+    ("compact", "plain"): earlier.Plain,
+    ("compact", "photo"): earlier.Photo,
+    ("compact", "staged"): Compact,
+    ("deblur", "plain"): Deblur,
+}
 
-    from udke_jax.model.config import ModelConfig
 
-
-Weights = dict[str, Any]  # From paths such as "net_x/head/kernel" to arrays.
-
-
-def parts_of(config: ModelConfig) -> type[Model]:
-    paper = PaperModel if config.parametrisation == "scaled" else Paper
-    compact = {"plain": legacy.Plain, "photo": legacy.Photo}.get(config.parametrisation, Compact)
-    variants: dict[str, type[Model]] = {"paper": paper, "release": Release, "compact": compact, "deblur": Deblur}
-    variants |= {"without_solve_k": WithoutSolveK, **OWN_VARIANTS}
-    if config.variant not in variants:
+def parts_of(config: ModelConfig) -> Any:
+    """What makes the model, from the config and an `nnx.Rngs`."""
+    if config.variant in OWN_VARIANTS:
+        return OWN_VARIANTS[config.variant]
+    if (config.variant, config.parametrisation) not in _ARCHITECTURES:
+        names = dict.fromkeys([*(variant for variant, _ in _ARCHITECTURES), *OWN_VARIANTS])
         raise ValueError(
-            f"the variant {config.variant!r} is not one of {', '.join(variants)}. If it is defined in a file of your "
-            "own, name that with --parts FILE.py, or in Python import it first"
+            f"the variant {config.variant!r} is not one of {', '.join(names)}. If it is defined in a file of your "
+            "own, name that with --parts FILE.py. In Python import it first, or pass load_model such a model as `like`"
         )
-    return variants[config.variant]
+    return _ARCHITECTURES[config.variant, config.parametrisation]
+
+
+def config_of(model: Model) -> ModelConfig:
+    """The config that makes this very model again, whatever it was made with.
+
+    If none does, as with priors that were passed in, the variant spells out the model's classes.
+    """
+    own = {(name, "plain"): kind for name, kind in OWN_VARIANTS.items()}
+    stated = model.config.variant, model.config.parametrisation
+    names = [name for name, kind in (_ARCHITECTURES | own).items() if kind is type(model)]
+    foreign = foreign_parts(model)
+    if names:
+        variant, parametrisation = stated if stated in names else names[0]
+        config = dataclasses.replace(model.config, variant=variant, parametrisation=parametrisation)
+        if _structure(_skeleton(type(model), config)) == _structure(model):
+            return config
+    return dataclasses.replace(model.config, variant=f"{type(model).__name__}({', '.join(foreign)})")
+
+
+def _structure(model: Model) -> Any:
+    return [(path, type(module).__name__) for path, module in nnx.iter_modules(model)], _shapes(model)
+
+
+def register(model: object) -> None:
+    """If it is a model that no config makes, let files that hold such a one open without `like`."""
+    if isinstance(model, Model) and (variant := config_of(model).variant).endswith(")"):
+        OWN_VARIANTS[variant] = lambda config, rngs: nnx.clone(model)
 
 
 def build(config: ModelConfig, seed: int = 0) -> Model:
@@ -44,55 +79,40 @@ def build(config: ModelConfig, seed: int = 0) -> Model:
     return parts_of(config)(config, nnx.Rngs(seed))
 
 
-def weights_of(model: Model) -> Weights:
-    return {"/".join(map(str, path)): variable.get_value() for path, variable in nnx.to_flat_state(nnx.state(model))}
-
-
 @cache
-def _skeleton(parts: type[Model], config: ModelConfig) -> tuple[Any, dict[str, tuple[int, ...]]]:
-    ours = parts.__module__.startswith("udke_jax.")
-    model = nnx.eval_shape(lambda: parts(config, NoDraws() if ours else nnx.Rngs(0)))  # type: ignore[arg-type]
-    for path, variable in nnx.to_flat_state(nnx.state(model)):
-        if not isinstance(variable, nnx.Param):
-            raise ValueError(
-                f"{'/'.join(map(str, path))} of {parts.__name__} is not an nnx.Param; "
-                "a model can keep no other state, such as batch statistics or random keys"
-            )
-    return nnx.graphdef(model), {name: value.shape for name, value in weights_of(model).items()}
+def _skeleton(parts: Any, config: ModelConfig) -> Model:
+    ours = parts in _ARCHITECTURES.values()
+    return nnx.eval_shape(lambda: parts(config, NoDraws() if ours else nnx.Rngs(0)))
+
+
+def _shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    return {name: value.shape for name, value in weights_of(model).items()}
 
 
 def shapes_of(config: ModelConfig) -> dict[str, tuple[int, ...]]:
-    return _skeleton(parts_of(config), config)[1]
+    return _shapes(_skeleton(parts_of(config), config))
 
 
-def check_shapes(found: Mapping[str, Any], expected: Mapping[str, tuple[int, ...]]) -> None:
-    faults = [f"{name} is missing" for name in expected if name not in found]
-    faults += [f"{name} is unexpected" for name in found if name not in expected]
-    faults += [
-        f"{name} has shape {found[name].shape} instead of {shape}"
-        for name, shape in expected.items()
-        if name in found and found[name].shape != shape
-    ]
-    if faults:
-        raise ValueError("; ".join(faults[:3]) + (f"; and {len(faults) - 3} more" if len(faults) > 3 else ""))
-
-
-def assemble(config: ModelConfig, weights: Mapping[str, Any]) -> Model:
-    graph, shapes = _skeleton(parts_of(config), config)
+def fitted(weights: Mapping[str, Any], structure: ModelConfig | Model) -> Weights:
+    """The weights, if they are those of this structure."""
+    shapes = shapes_of(structure) if isinstance(structure, ModelConfig) else _shapes(structure)
+    # Files of earlier releases hold a scalar with one axis.
+    weights = {name: w.reshape(()) if (w.shape, shapes.get(name)) == ((1,), ()) else w for name, w in weights.items()}
     check_shapes(weights, shapes)
-    flat: dict[Any, Any] = {
-        tuple(int(part) if part.isdigit() else part for part in name.split("/")): nnx.Param(jax.device_put(value))
-        for name, value in weights.items()
-    }
-    return nnx.merge(graph, nnx.from_flat_state(flat))
+    return weights
+
+
+def assemble(config: ModelConfig, weights: Mapping[str, Any], like: Model | None = None) -> Model:
+    """The model with these weights. Its structure is that of `like`, if that is given."""
+    skeleton = like or _skeleton(parts_of(config), config)
+    model = with_weights(skeleton, fitted(weights, skeleton))
+    model.config = config
+    return model
 
 
 def adapt(weights: Mapping[str, Any], source: ModelConfig, target: ModelConfig) -> Weights:
     """Weights for a model with another stage count, scale or kernel size, to start its training from."""
     free = ["stages", "scale", "kernel_size", "max_noise", "dtype"]
-    if (source.parametrisation, target.parametrisation) == ("plain", "photo"):
-        free.append("parametrisation")  # What the photo model adds starts with no effect.
-        weights = {**weights_of(build(target)), **weights}
     changed = [name for name, value in vars(source).items() if name not in free and value != getattr(target, name)]
     if changed:
         settings = ", ".join(f"model.{name}={getattr(source, name)!r}" for name in changed)

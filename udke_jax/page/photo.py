@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from udke_jax.imagefiles import formats, images
-from udke_jax.inference.tiles import STEP
+from udke_jax.model.tiles import STEP
 from udke_jax.page import views
 from udke_jax.photo.files import Enlarged, Upload, upscale_file
 

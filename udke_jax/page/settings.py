@@ -63,7 +63,7 @@ class Settings(NamedTuple):
     def _chosen(self, served: ServedModels) -> Model | None:
         """None for the shipped one that suits the task and the scale."""
         model = served.models[self.model]
-        return None if model and self.deblur and not model.hints.deblurs else model
+        return None if model and self.deblur and model.config.scale != 1 else model
 
     def output_name(self, name: str, kind: Format) -> str:
         path = PurePath(name)

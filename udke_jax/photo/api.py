@@ -2,27 +2,20 @@
 
 from __future__ import annotations
 
+import os
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from udke_jax.choices import DEBLUR_MODEL
-from udke_jax.inference import tiles
+from udke_jax.model import tiles
+from udke_jax.model.interface import Model
 from udke_jax.photo import pipeline
-from udke_jax.photo.options import Framing, Options
+from udke_jax.photo.options import Framing, ModelSource, Options, deblurring_model
 from udke_jax.photo.pipeline import Result
 from udke_jax.photo.samples import check_layout, of_array, to_array
-
-if TYPE_CHECKING:
-    import os
-    from collections.abc import Callable, Sequence
-
-    from jaxtyping import Float
-    from numpy.typing import ArrayLike
-
-    from udke_jax.model.interface import Model
-    from udke_jax.photo.options import ModelSource
 
 
 def upscale(
@@ -61,7 +54,7 @@ def upscale(
         height: The result's height, in place of `scale`.
         region: `(x, y, width, height)` in input pixels. Only this part is restored, with the whole picture's
             kernel and noise.
-        tile: The largest side, in input pixels, to process at once.
+        tile: The largest side to process at once, from 64 to 1024 input pixels. A wide kernel may need more.
         passes: Average over 1, 2, 4 or 8 flips of the picture, for a slightly better result in that many times as
             long. The default is 1.
         precision: "auto" runs the shipped models' Net_X in 8-bit integers for an 8-bit picture on a CPU, which is
@@ -98,13 +91,13 @@ def deblur(
         kernel_size: The odd width of the kernel to estimate. By default it is found from the picture, up to 63.
         noise: The noise's standard deviation in 8-bit grey levels; estimated if left out.
         strength: The share of the blur to remove, from 0 to 1.
-        model: A loaded model, or what `load_model` takes. The shipped "deblur" by default.
+        model: A model of scale 1, or what `load_model` takes. The shipped "deblur" by default.
         region: `(x, y, width, height)`. Only this part is restored, with the whole picture's kernel and noise.
         passes: Average over 1, 2, 4 or 8 flips of the picture, for a slightly better result in more time.
         progress: Called after each tile with the share of the picture that it was.
     """
-    framing, model = Framing(1, region=region), DEBLUR_MODEL if model is None else model
-    options = Options(framing, noise, kernel, strength, model, passes=passes, kernel_size=kernel_size)
+    framing = Framing(1, region=region)
+    options = Options(framing, noise, kernel, strength, deblurring_model(model), passes=passes, kernel_size=kernel_size)
     return _restore_array(image, options, progress)
 
 
@@ -120,7 +113,15 @@ def _restore_array(image: ArrayLike, options: Options, progress: Callable[[float
 def estimate_kernel(
     image: ArrayLike, scale: float = 2, noise: float | None = None, model: ModelSource = None
 ) -> Float[np.ndarray, "k k"]:
-    """The blur in output pixels, as `upscale` with these arguments would report it, without restoring the picture."""
+    """The blur in output pixels, as `upscale` would report it, without restoring the picture.
+
+    At scale 1 it is the kernel that `deblur` finds.
+    """
+    if scale == 1 and model is None:
+        model = deblurring_model(None)
     array = check_layout(image)
-    plan, samples = Options(Framing(scale), noise, model=model).plan(array.shape, restored=False), of_array(array)
-    return pipeline.run(samples, plan).kernel
+    plan = Options(Framing(scale), noise, model=model).plan(array.shape, restored=False)
+    found = pipeline.run(of_array(array), plan)
+    for note in found.blur.notes:
+        warnings.warn(note, stacklevel=2)
+    return found.kernel

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from udke_jax.inference.estimators.noise import estimate_grain, estimate_noise
+from udke_jax.estimators.noise import estimate_grain, estimate_noise
 from udke_jax.photo.samples import fill_hidden
 
 Values = Float[np.ndarray, "h w c"]

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from udke_jax.estimators import crops
 from udke_jax.imagefiles import fitting, formats, images
 from udke_jax.imagefiles.metadata.transfer import transfer
 from udke_jax.imagefiles.picture import Picture
-from udke_jax.inference import crops
 from udke_jax.photo import pipeline
 from udke_jax.photo.samples import of_picture, stored_type, to_pixels
 from udke_jax.reporting import figures

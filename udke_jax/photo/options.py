@@ -4,32 +4,28 @@ from __future__ import annotations
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from functools import cache
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from udke_jax import choices
 from udke_jax.choices import LARGEST_SCALE
 from udke_jax.degradation.checks import as_scale
-from udke_jax.inference import engine, tiles
 from udke_jax.kernels import named
-from udke_jax.kernels.checks import diagnose
-from udke_jax.kernels.ops import normalise
-from udke_jax.model.interface import Model
+from udke_jax.kernels.checks import checked
+from udke_jax.model import tiles
+from udke_jax.model.interface import Estimate, Model
 from udke_jax.model.store import load_model, shipped_names
+from udke_jax.model.variables import for_inference
 from udke_jax.resampling.grid import Axis, Grid
 from udke_jax.resources import check_size
 
-if TYPE_CHECKING:
-    from collections.abc import Sequence
-
-    from numpy.typing import ArrayLike
-
-    ModelSource = Model | str | os.PathLike[str] | None
+ModelSource = Model | str | os.PathLike[str] | None
 WIDEST_KERNEL = 127  # That is estimated, in input pixels.
-MARGIN = 32  # Input pixels around a region that are restored with it, so that it comes out as in the whole picture.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +82,7 @@ class Framing:
 
         return Grid(axis(y, h), axis(x, w))
 
-    def context(self, height: int, width: int, margin: int = MARGIN) -> tuple[slice, slice]:
+    def context(self, height: int, width: int, margin: int) -> tuple[slice, slice]:
         """The rows and columns that the model has to see."""
         x, y, w, h = self.box(height, width)
         rows, columns = (
@@ -109,11 +105,10 @@ class Options:
     passes: int | None = None
     precision: str = "auto"
     kernel_size: int | None = None
-    notes: list[str] = dataclasses.field(default_factory=list, init=False)  # Warnings for every picture.
 
     def __post_init__(self) -> None:
         framing = self.framing
-        engine.check_options(self.strength, self.passes, self.tile)
+        check_options(self.strength, self.passes, self.tile)
         if self.noise is not None and not 0 <= self.noise <= 255:
             raise ValueError(f"noise is {self.noise}, but must be a standard deviation from 0 to 255 grey levels")
         if self.precision not in choices.PRECISIONS:
@@ -128,14 +123,13 @@ class Options:
             if isinstance(self.kernel, str) and framing.align != "center":
                 raise ValueError(f"the kernel {self.kernel} is a resizer's, on the center grid; leave align out")
         elif self.kernel is not None:
-            stored, self.kernel = self.kernel, normalise(self.kernel)
-            self.notes += diagnose(np.ma.filled(np.ma.asarray(stored, np.float64), 0))
+            self.kernel = checked(self.kernel)
         if self.model is not None:
             self.model = _load(self.model)
             # A model made for another of the usual factors was most likely picked by mistake.
             if not (framing.width or framing.height) and (scale := framing.scale or 2) in _shipped_scales():
                 self.model = self.model.at_scale(int(scale))
-            if self.model.hints.deblurs and isinstance(self.kernel, str):
+            if self.model.config.scale == 1 and isinstance(self.kernel, str):
                 raise ValueError(f"the kernel {self.kernel} is a resizer's, and deblurring keeps the size; use upscale")
 
     def plan(self, shape: tuple[int, ...], restored: bool = True) -> Plan:
@@ -143,8 +137,12 @@ class Options:
         framing, size = self.framing, shape[:2]
         factor = framing.factor(*size)
         model = self._model_for(factor)
-        context = framing.context(size[0], size[1], MARGIN * (1 + model.hints.deblurs))
-        plan = Plan(self, model, shape, factor, framing.box(*size), context, framing.grid(*size), restored)
+        context = framing.context(size[0], size[1], model.region_margin)
+        centred = framing.align == "center"
+        scale = model.config.scale
+        shift = 0 if factor == scale and not centred else (scale - 1) / 2
+        box, grid = framing.box(*size), framing.grid(*size)
+        plan = Plan(self, model, shape, factor, box, context, grid, centred, shift, restored)
         if (plan.kernel_size or 0) > (widest := min(WIDEST_KERNEL, max(min(size) // 2, 3))):
             raise ValueError(
                 f"a kernel size of {self.kernel_size} is too wide: on {size[1]}x{size[0]} pixels it can be at most "
@@ -174,28 +172,32 @@ class Plan(NamedTuple):
     box: tuple[int, int, int, int]
     context: tuple[slice, slice]
     grid: Grid
+    centred: bool  # Kernels are moved onto their centroids, so that the picture stays where it is.
+    shift: float  # Input pixel i is to lie on pixel `scale * i + shift` of the model's result.
     restored: bool = True  # False if only the kernel is wanted.
-    removed: Any = None  # The `pipeline.Estimate` of a wide blur that the picture has been freed of already.
+    # For evaluation:
+    periodic: bool = False  # The picture was blurred with wrapping borders.
+    every_stage: bool = False
+    blur: Estimate | None = None  # In place of the options' kernel, or of an estimate.
 
     @property
     def kernel_size(self) -> int | None:
         """In input pixels."""
         return self.options.kernel_size and max(int(self.options.kernel_size / self.factor) | 1, 3)
 
-    @property
-    def centred(self) -> bool:
-        return self.options.framing.align == "center"
-
-    @property
-    def shift(self) -> float:
-        """Input pixel i is to lie on pixel `scale * i + shift` of the model's result."""
-        scale = self.model.config.scale
-        return 0 if self.factor == scale and not self.centred else (scale - 1) / 2
-
     def check_memory(self, sample_bytes: int) -> None:
         (height, width, channels), (rows, columns) = self.shape, self.context
         samples = (rows.stop - rows.start) * (columns.stop - columns.start) * channels
         check_size(height, width, channels, sample_bytes * samples * max(self.model.config.scale, self.factor) ** 2)
+
+
+def check_options(strength: float, passes: int | None, tile: int = tiles.TILE) -> None:
+    if passes is not None and not (_is(passes, Integral) and passes in choices.PASSES):
+        raise ValueError(f"passes is {passes!r}, but must be one of {', '.join(map(str, choices.PASSES))}")
+    if not (_is(tile, Integral) and tiles.SMALLEST <= tile <= tiles.LARGEST):
+        raise ValueError(f"tile is {tile}, but must be at least {tiles.SMALLEST} pixels and at most {tiles.LARGEST}")
+    if not 0 <= strength <= 1:
+        raise ValueError(f"strength is {strength}, but must be from 0 to 1")
 
 
 def choose_model(model: ModelSource, scale: int) -> Model:
@@ -214,7 +216,7 @@ def deblurring_model(model: ModelSource) -> Model:
 
 def _load(model: Model | str | os.PathLike[str]) -> Model:
     if isinstance(model, Model):
-        return model
+        return for_inference(model)
     return _shipped(model) if model in shipped_names() else load_model(model)
 
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from udke_jax.estimators.jpeg import of_table
 from udke_jax.imagefiles import nodata
 from udke_jax.imagefiles.picture import Layout, from_float, is_fraction, to_float
-from udke_jax.inference.estimators.jpeg import of_table
 from udke_jax.resampling.grid import nearest
 
 if TYPE_CHECKING:

@@ -90,11 +90,17 @@ def simulate_each(
 
 
 def metrics_of(model: Model, batch: Example, train: ConfigDict) -> dict[str, Array]:
-    """The loss that the model's hints name is under "loss"."""
+    """The model's own loss is under "loss"."""
     with matmul_precision(train):
-        return LOSSES[model.hints.loss](model, batch, train)  # type: ignore[operator]
+        return LOSSES[_loss_name(model)](model, batch, train)  # type: ignore[operator]
 
 
 def matmul_precision(train: ConfigDict) -> Any:
     own = jax.default_matmul_precision.value
     return jax.default_matmul_precision(own if train.precision == "default" else train.precision)
+
+
+def _loss_name(model: Model) -> str:
+    if model.config.variant == "compact":
+        return "compact" if model.config.parametrisation == "plain" else "photo"
+    return "deblur" if model.config.variant == "deblur" else "paper"

@@ -1,6 +1,7 @@
 """The compact model's loss. It departs from the paper's to get the most from a CPU.
 
 A kernel estimate needs a large patch, while Net_X learns fastest from many small ones. So the kernel networks learn
+from udke_jax.training.losses import as_training_loss
 from the whole patch, and Net_X from a window of it, under kernels that are as wrong as the estimates.
 """
 
@@ -8,18 +9,23 @@ from __future__ import annotations
 
 import dataclasses
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool, Float
+from ml_collections import ConfigDict
 
 from udke_jax.degradation import fourier
 from udke_jax.kernels.ops import resized
 from udke_jax.kernels.sample import Draws
+from udke_jax.model.interface import Model
 from udke_jax.model.unroll import observe, surveyed, unroll
+from udke_jax.simulation.example import Example
 from udke_jax.training.losses import (
+    Metrics,
     image_distance,
     image_error,
     image_metrics,
@@ -28,22 +34,14 @@ from udke_jax.training.losses import (
     over_stages,
 )
 
-if TYPE_CHECKING:
-    from jaxtyping import Array, Bool, Float
-    from ml_collections import ConfigDict
-
-    from udke_jax.model.interface import Model
-    from udke_jax.simulation.example import Example
-    from udke_jax.training.losses import Metrics
-
-
 WIENER_WEIGHT = 6  # Against that of the kernel's own error.
 
 
+@as_training_loss
 def compact_loss(model: Model, batch: Example, train: ConfigDict, signed: bool = False) -> Metrics:
     """Of the parts that `train.learn` names; XLA drops the work of the others. `signed` kernels have negative lobes."""
-    seen = surveyed(model, observe(batch.y, batch.noise, batch.compression))
-    trace, size = unroll(model, seen, remat=train.remat), model.stage_kernel_size
+    observation = surveyed(model, observe(batch.y, batch.noise, batch.compression))
+    trace, size = unroll(model, observation, remat=train.remat), model.stage_kernel_size
     batch = batch._replace(kernel=resized(batch.kernel, size), blur=resized(batch.blur, size))
     # Without Net_K, the kernels come from K0 alone.
     kernels = trace.kernels if train.learn in ("all", "kernel") else None
@@ -56,8 +54,8 @@ def compact_loss(model: Model, batch: Example, train: ConfigDict, signed: bool =
             estimates = {"image": None, "all": trace.kernels.swapaxes(0, 1)}.get(train.learn, trace.first_kernel)
             cut = partial(cut_window, train=train, stages=model.config.stages, signed=signed)
             part = jax.vmap(cut)(batch, lax.stop_gradient(estimates))
-            seen = dataclasses.replace(seen, y=part.y, known=part.known.astype(jnp.float32))
-            images, truth = unroll(model, seen, part.kernels.swapaxes(0, 1), train.remat).images, part.x
+            observation = dataclasses.replace(observation, y=part.y, known=part.known.astype(jnp.float32))
+            images, truth = unroll(model, observation, part.kernels.swapaxes(0, 1), train.remat).images, part.x
         error = image_error(images, truth, train)
         metrics |= {"image_loss": over_stages(image_distance(error, train), train), **image_metrics(error)}
     return {"loss": jnp.asarray(metrics.get("image_loss", 0) + train.gamma * metrics.get("kernel_loss", 0)), **metrics}
@@ -113,7 +111,7 @@ def cut_window(
         # The first stage gets the larger error, as it will from K0.
         shares = jnp.where(np.arange(stages) > 0, draw.uniform(*(0.3, 0.9) if estimates is None else (0.6, 1)), 1)
     else:
-        # The kernel networks have seen the training photos, so their errors on others are somewhat larger.
+        # The kernel networks have observation the training photos, so their errors on others are somewhat larger.
         shares = jnp.full(stages, draw.uniform(0.8, 1.3))
     known = draw.uniform() < train.known_share
     kernels = (target + shares[:, None, None] * errors).clip(None if signed else 0)

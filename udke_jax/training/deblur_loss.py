@@ -1,49 +1,44 @@
-"""The deblurring model's loss. The image steps get a kernel that is nearly right, and are told how far to trust it."""
+"""The deblurring model's loss. The image steps get a kernel that is nearly right, and learn how far to trust it."""
 
 from __future__ import annotations
 
 import dataclasses
 from functools import partial
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
+from ml_collections import ConfigDict
 
 from udke_jax.degradation.xla import HIGHEST
 from udke_jax.kernels.sample import Draws
 from udke_jax.model.deblur import margins
 from udke_jax.model.deblur.estimator import spot
-from udke_jax.model.unroll import observe, unroll
+from udke_jax.model.deblur.model import Deblur
+from udke_jax.model.unroll import Observation, observe, unroll
+from udke_jax.simulation.example import Example
 from udke_jax.training.estimator_loss import estimator_loss
-from udke_jax.training.losses import over_stages
+from udke_jax.training.losses import Metrics, as_training_loss, over_stages
 
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float, Int
-    from ml_collections import ConfigDict
-
-    from udke_jax.model.deblur.model import Deblur
-    from udke_jax.model.unroll import Observation
-    from udke_jax.simulation.example import Example
-    from udke_jax.training.losses import Metrics
-
-    Kernel = Float[Array, "k k"]
-    Scalar = Float[Array, ""]
+Kernel = Float[Array, "k k"]
+Scalar = Float[Array, ""]
 
 
+@as_training_loss
 def deblur_loss(model: Deblur, batch: Example, train: ConfigDict) -> Metrics:
     """Of the parts that `train.learn` names."""
-    seen = observe(batch.y, batch.noise, batch.compression)
-    seen = dataclasses.replace(seen, extent=jax.vmap(_extent)(batch))
-    metrics = {} if train.learn == "image" else estimator_loss(model.net_k0, seen, batch, train.window)
-    metrics |= {} if train.learn == "first_kernel" else _restorer_loss(model, seen, batch, train)
+    observation = observe(batch.y, batch.noise, batch.compression)
+    observation = dataclasses.replace(observation, extent=jax.vmap(_extent)(batch))
+    metrics = {} if train.learn == "image" else estimator_loss(model.net_k0, observation, batch, train.window)
+    metrics |= {} if train.learn == "first_kernel" else _restorer_loss(model, observation, batch, train)
     return {"loss": jnp.asarray(metrics.get("image_loss", 0) + train.gamma * metrics.get("kernel_loss", 0)), **metrics}
 
 
-def _restorer_loss(model: Deblur, seen: Observation, batch: Example, train: ConfigDict) -> Metrics:
+def _restorer_loss(model: Deblur, observation: Observation, batch: Example, train: ConfigDict) -> Metrics:
     kernel, trust = jax.vmap(partial(_final_kernel, known_share=train.known_share))(batch)
-    given, inside = jnp.stack([kernel] * model.config.stages), margins.inside(seen)
-    images = unroll(model, dataclasses.replace(seen, known=trust), given, train.remat).images
+    given, inside = jnp.stack([kernel] * model.config.stages), margins.inside(observation)
+    images = unroll(model, dataclasses.replace(observation, known=trust), given, train.remat).images
     # A light may be far brighter than the white at which the truth was clipped.
     errors = jnp.where(batch.x >= 1, images.clip(max=1), images) - batch.x, batch.y - batch.x
     after, before = (jnp.log1p((inside * e**2).mean((-3, -2, -1)) / inside.mean((1, 2, 3)) / 4e-5) for e in errors)

@@ -2,77 +2,47 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from functools import partial
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy.fft import next_fast_len
+from jaxtyping import Array, Complex, Float
 
 from udke_jax.degradation.xla import HIGHEST
-from udke_jax.kernels.sample import cubic
-from udke_jax.model.deblur.estimator import RATIO, levels, noise_variance, spot, weakened
+from udke_jax.model.deblur.estimator import Estimator, noise_variance
+from udke_jax.model.unroll import Observation
+from udke_jax.simulation.example import Example
+from udke_jax.training.losses import Metrics
 
-if TYPE_CHECKING:
-    from jaxtyping import Array, Complex, Float
-
-    from udke_jax.model.deblur.estimator import Estimator
-    from udke_jax.model.unroll import Observation
-    from udke_jax.simulation.example import Example
-    from udke_jax.training.losses import Metrics
-
-    Kernel = Float[Array, "k k"]
-    Scalar = Float[Array, ""]
-    Spectrum = Complex[Array, "n n"]
+Kernel = Float[Array, "k k"]
+Scalar = Float[Array, ""]
+Spectrum = Complex[Array, "n n"]
 
 _DECIBELS = 10 / math.log(10)
 
 
-def estimator_loss(estimator: Estimator, seen: Observation, batch: Example, widest: int = 0) -> Metrics:
+def estimator_loss(estimator: Estimator, observation: Observation, batch: Example, widest: int = 0) -> Metrics:
     """The pyramid is as deep as for a kernel so wide, or by default for the batch's."""
-    count, side, drawn = len(seen.y), min(seen.y.shape[1:3]), batch.kernel.shape[-1]
-    pyramid = levels(widest or drawn)
     sharp = batch.x.mean(-1)
     power = sum((jnp.diff(sharp, axis=axis) ** 2).mean((1, 2)) for axis in (1, 2)) + 1e-6
-    kernel, before, losses = jnp.broadcast_to(spot(5), (count, 5, 5)), RATIO ** pyramid[0][0], []
-    for level, limit in pyramid:
-        factor = side / next_fast_len(round(side / RATIO**level)) if level else 1
-        shrunk = _shrunk(seen, factor)
-        start = jax.vmap(partial(_enlarged, ratio=before / factor, size=min(limit, drawn)))(kernel)
-        found = estimator(shrunk, start, level)
+    drawn = batch.kernel.shape[-1]
+    losses = []
+    for level, factor, shrunk, found in estimator.over_pyramid(observation, widest or drawn, drawn):
         score = jax.vmap(jax.vmap(partial(_errors, factor=factor)), (0, None, None))
         distance, gain, shortfall = score(found.kernel, batch.kernel, noise_variance(shrunk) / power)
         misjudged = jnp.stack([found.gain, found.shortfall]) - lax.stop_gradient(jnp.stack([gain, shortfall])).clip(-5)
         # What an early kernel does to a picture matters less than how near it is.
         harm = (0.15 if level else 1) * shortfall / _DECIBELS
         losses.append((distance + harm + 0.1 * jnp.log1p(misjudged**2).sum(0)).mean())
-        kernel, before = found.kernel[-1], factor
     return {
         "kernel_loss": jnp.stack(losses).mean(),
         "kernel_distance": distance[-1].mean(),
         "wiener_gain": gain[-1].mean(),
         "wiener_shortfall": shortfall[-1].mean(),
     }
-
-
-def _shrunk(seen: Observation, factor: float) -> Observation:
-    count, h, w, _ = seen.y.shape
-    y = jax.image.resize(seen.y, (count, round(h / factor), round(w / factor), 3), "lanczos3")
-    extent = None if seen.extent is None else jnp.rint(seen.extent / factor).astype(jnp.int32)
-    return dataclasses.replace(seen, y=y, extent=extent, **weakened(seen.noise, seen.compression, factor))
-
-
-def _enlarged(kernel: Kernel, ratio: float, size: int) -> Kernel:
-    """And centred on its centroid, to the nearest pixel."""
-    old, new = (np.arange(n, dtype=np.float32) - n // 2 for n in (len(kernel), size))
-    centre = jnp.rint(jnp.stack([kernel.sum(1) @ old, kernel.sum(0) @ old]))
-    down, across = cubic(jnp.abs(new[:, None] / ratio + centre[:, None, None] - old))
-    kernel = jnp.einsum("iu,uv,jv->ij", down, kernel, across, precision=HIGHEST).clip(0) + 1e-12
-    return kernel / kernel.sum()
 
 
 def _errors(kernel: Kernel, truth: Kernel, noise: Scalar, factor: float) -> tuple[Scalar, Scalar, Scalar]:

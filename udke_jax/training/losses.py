@@ -2,26 +2,38 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
+from ml_collections import ConfigDict
 
 from udke_jax.kernels.ops import resized
+from udke_jax.model.interface import Model
+from udke_jax.model.layers import training
 from udke_jax.model.unroll import observe, unroll
+from udke_jax.simulation.example import Example
 
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float
-    from ml_collections import ConfigDict
-
-    from udke_jax.model.interface import Model
-    from udke_jax.simulation.example import Example
-
-    Errors = Float[Array, "stages batch *rest"]
-    ByStage = Float[Array, " stages"]
-    Metrics = dict[str, Array]
+Errors = Float[Array, "stages batch *rest"]
+ByStage = Float[Array, " stages"]
+Metrics = dict[str, Array]
 
 
+def as_training_loss(loss: Callable[..., Metrics]) -> Callable[..., Metrics]:
+    """Inside it the models stop the gradients that training is better without, and use their quick backward rules."""
+
+    @wraps(loss)
+    def in_training(*arguments: Any, **options: Any) -> Metrics:
+        with training(True):
+            return loss(*arguments, **options)
+
+    return in_training
+
+
+@as_training_loss
 def paper_loss(model: Model, batch: Example, train: ConfigDict) -> Metrics:
     """`sum_t w_t (|x_t - x| + gamma |k_t - k|)`, with w = 1 for the last stage and 1 / (T - 1) for the others."""
     trace = unroll(model, observe(batch.y, batch.noise, batch.compression), remat=train.remat)

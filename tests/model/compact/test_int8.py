@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from udke_jax.model.compact.image_net import TRUNK, Floats, Layer, NetX, unet_forward
 from udke_jax.model.compact.int8 import backend, graph
-from udke_jax.model.compact.int8.graph import IntegerNet, __name__
+from udke_jax.model.compact.int8 import IntegerNet, __name__
 from udke_jax.model.unroll import observe, surveyed, unroll
 from udke_jax.model.weights import assemble, build, weights_of
 
@@ -78,7 +78,7 @@ def test_two_stages_in_integers_are_the_floats_rounded_at_each_layer(scale, widt
         assert np.linalg.norm(graph.decode(output, depth) - expected[0]) < 0.01 * np.linalg.norm(expected[0])
 
 
-def test_the_runtime_is_told_to_report_nothing_before_it_loads(tmp_path):
+def test_the_runtime_is_conditioning_to_report_nothing_before_it_loads(tmp_path):
     (tmp_path / "onnxruntime.py").write_text(
         "import os\nprint(os.environ['ORT_DISABLE_TELEMETRY'])\ndef disable_telemetry_events(): print('off')"
     )
@@ -100,8 +100,8 @@ def test_without_the_rounding_the_back_end_gives_unrolls_pixels(config, photo, m
         monkeypatch.setattr(backend, name, jax.jit(partial(getattr(backend, name).function)))
     weights = {name: value * (100 if name.endswith("tail") else 1) for name, value in weights_of(build(config)).items()}
     model = assemble(config, weights)
-    seen = surveyed(model, observe(photo[None, 100:116, 200:224] / 255, 2))
+    observation = surveyed(model, observe(photo[None, 100:116, 200:224] / 255, 2))
     kernels = np.float32([reference.gaussian(11, 1.4), reference.gaussian(11, 1.1)])
-    images = jax.jit(unroll)(model, seen, kernels[:, None]).images
+    images = jax.jit(unroll)(model, observation, kernels[:, None]).images
     assert np.abs(images[1] - images[0]).max() > 0.01
-    np.testing.assert_allclose(backend.Int8Backend(model)(seen, kernels), images[1], atol=1e-5)
+    np.testing.assert_allclose(backend.Int8Backend(model)(observation, kernels), images[1], atol=1e-5)

@@ -43,9 +43,9 @@ def test_the_survey_is_the_same_in_jax_and_sees_grain_in_the_flat_blocks(photo):
 def test_a_plain_model_is_a_start_for_a_photo_model_but_not_the_reverse(photo):
     plain = build(COMPACT, 1)
     model = assemble(PHOTO, adapt(weights_of(plain), COMPACT, PHOTO))
-    seen = observe(observed(photo[:64, 200:264])[None] / 255, 2)
+    observation = observe(observed(photo[:64, 200:264])[None] / 255, 2)
     first, expected = (
-        jax.jit(lambda m: m.first_kernel(dataclasses.replace(seen, survey=m.survey(seen.y))))(m) for m in (model, plain)
+        jax.jit(lambda m: m.first_kernel(dataclasses.replace(observation, survey=m.survey(observation.y))))(m) for m in (model, plain)
     )
     assert_allclose(first, np.pad(expected, ((0, 0), (2, 2), (2, 2))), atol=1e-6)
     with pytest.raises(ValueError, match="parametrisation='photo'"):
@@ -70,10 +70,10 @@ def test_the_learned_summary_is_the_same_in_numpy_and_adds_up_over_crops(photo):
 def test_a_clipped_light_hardly_counts_toward_the_kernel_but_white_paper_does():
     night, page = np.full((2, 1, 48, 48, 3), 0.3, np.float32)
     night[:, 20:23, 20:23], page[:, :, 10:] = 1, 1
-    weights = features.away_from_lights(observe(night, 0))
+    weights = features.away_from_highlights(observe(night, 0))
     assert weights[0, 18:25, 18:25].max() < 0.1
     assert weights[0, :10].min() == 1
-    assert features.away_from_lights(observe(page, 0)).min() == 1
+    assert features.away_from_highlights(observe(page, 0)).min() == 1
 
 
 def test_clipping_bounds_pure_ground_and_the_ring_of_a_small_light_but_not_ink():

@@ -4,7 +4,7 @@ import pytest
 import reference
 
 from udke_jax.degradation.space_to_depth import to_depth
-from udke_jax.model.compact.solve_k import weighted_solves
+from udke_jax.model.compact.solves import weighted_solves
 from udke_jax.model.unroll import observe
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

@@ -23,10 +23,10 @@ def test_solve_k_in_float32_is_float64s_at_the_models_own_alphas(photo, trained)
     sharp = photo[60:188, 160:288] / 255
     scenes = [sharp, 0.9 + 0.05 * sharp, photo[:128, 384:] / 255, np.full_like(sharp, 0.8)]
     y = np.stack([reference.degrade(x, reference.gaussian(11, 2.0, 1.2), 2) for x in scenes]).astype(np.float32)
-    seen = observe(y, 0.0)
-    x, kernel = jax.jit(lambda: (model.first_image(seen), model.first_kernel(seen)))()
-    for alpha in jax.jit(model.hypers)(seen).alpha_k:
-        for index, found in enumerate(model.solve_k(seen, x, kernel, alpha)):
+    observation = observe(y, 0.0)
+    x, kernel = jax.jit(lambda: (model.first_image(observation), model.first_kernel(observation)))()
+    for alpha in jax.jit(model.hypers)(observation).alpha_k:
+        for index, found in enumerate(model.solve_k(observation, x, kernel, alpha)):
             expected = reference.solve_k(y[index], x[index], np.float64(kernel[index]), float(alpha[index]), 2)
             assert np.linalg.norm(found - expected) < 0.01 * np.linalg.norm(expected), index
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from udke_jax.degradation.blur import degrade
-from udke_jax.inference.estimators.noise import estimate_noise
+from udke_jax.estimators.noise import estimate_noise
 from udke_jax.kernels import ops
 from udke_jax.kernels.files import fit_pool
 from udke_jax.reporting.figures import detailed_crop, scaled

@@ -1,27 +1,24 @@
 """What the compact model measures in the LR picture. Nothing here is learned.
 
-Where the batch is crops of one picture (`seen.pooled`), every measurement is summed over all of them.
+Where the batch is crops of one picture (`observation.pooled`), every measurement is summed over all of them.
 """
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
-from udke_jax.model.compact.solve_x import fade
-from udke_jax.model.layers.basic import local_mean
+from udke_jax.model.layers import local_mean, safe_sqrt
+from udke_jax.model.unroll import Image, Observation
 from udke_jax.solvers import correlation
 
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float
-
-    from udke_jax.model.unroll import Image, Observation
-
-    Plane = Float[Array, "batch h w 1"]
+Plane = Float[Array, "batch h w 1"]
 
 REACH = 4  # The largest lag of the edge statistics, in LR pixels.
 PAIRS = 12  # Of planes that are correlated.
@@ -36,28 +33,28 @@ SPECTRA = 2 * 3 * (len(BANDS) - 1)
 _PLANES = np.array([[0.3, 0.59, 0.11], [-0.17, -0.33, 0.5], [0.5, -0.42, -0.08]], np.float32)
 
 
-def noise_features(seen: Observation) -> Float[Array, "batch 2"]:
-    return jnp.stack([jnp.log1p(seen.noise) - 1, 2 * jnp.sqrt(seen.compression)], -1)
+def noise_features(observation: Observation) -> Float[Array, "batch 2"]:
+    return jnp.stack([jnp.log1p(observation.noise) - 1, 2 * safe_sqrt(observation.compression)], -1)
 
 
-def conditions(seen: Observation) -> Float[Array, "batch 4"]:
+def conditions(observation: Observation) -> Float[Array, "batch 4"]:
     """The noise and compression, the picture's contrast, and the noise against that contrast."""
-    level = contrast(seen)[:, 0, 0, 0]
-    relative = jnp.stack([jnp.log(level / 0.04), 5 * seen.noise / 255 / level], -1)
-    return jnp.concatenate([noise_features(seen), jnp.clip(relative, -4, 8)], -1)
+    level = contrast(observation)[:, 0, 0, 0]
+    relative = jnp.stack([jnp.log(level / 0.04), 5 * observation.noise / 255 / level], -1)
+    return jnp.concatenate([noise_features(observation), jnp.clip(relative, -4, 8)], -1)
 
 
-def edge_statistics(seen: Observation, weights: Plane | float = 1) -> Float[Array, "batch statistics"]:
+def edge_statistics(observation: Observation, weights: Plane | float = 1) -> Float[Array, "batch statistics"]:
     """Correlations between y's gradients and copies of them weighted toward all, strong and faint edges.
 
     The plain ones give the power spectrum. The weighted ones add the phase, and the profile of edges.
     """
-    slopes = gradients(grey(seen.y) / contrast(seen)) * window(seen, 3) * weights
+    slopes = gradients(grey(observation.y) / contrast(observation)) * window(observation, 3) * weights
     strength = energy(slopes)
-    strength /= _mean(strength, seen) + 1e-6
+    strength /= _mean(strength, observation) + 1e-6
     copies = [slopes, slopes * strength / (1 + strength / 30), slopes / jnp.sqrt(strength + 0.2)]
     planes = jnp.moveaxis(jnp.concatenate(copies, -1), -1, 1)[:, :, None]
-    table = _pool(jax.vmap(lambda p: correlation.by_fft([p], REACH))(planes)[:, :, :2], seen)
+    table = _pool(jax.vmap(lambda p: correlation.by_fft([p], REACH))(planes)[:, :, :2], observation)
     table = table.reshape(-1, 3, 2, 2, *table.shape[-2:])
     table /= (table[:, :, 0, 0, REACH, REACH] + table[:, :, 1, 1, REACH, REACH] + 1e-6)[..., None, None, None, None]
     # Differences between weightings and between neighbouring lags are small but say most about the kernel.
@@ -95,7 +92,7 @@ def local_moments(y: Float[Any, "batch h w 3"]) -> Float[Any, "batch cells momen
     squares = xp.stack(derivatives, 1) ** 2
     second, fourth = xp.log(by_cell(squares) + 0.03), xp.log(by_cell(squares**2) + 0.003) / 2
     level, lit = second.mean(-1, keepdims=True), by_cell(xp.stack([at(0, 0), at(0, 0, clipped(y)[..., 0])], 1))
-    exposure = [level / 2 - 0.5, lit[..., :1] / 64 - 2, 4 * xp.sqrt(lit[..., 1:])]
+    exposure = [level / 2 - 0.5, lit[..., :1] / 64 - 2, 4 * safe_sqrt(lit[..., 1:])]
     return xp.concatenate([second - level, 2 * (fourth - second - 0.6), *exposure], -1)
 
 
@@ -107,23 +104,23 @@ def clipped(y: Float[Any, "batch h w 3"]) -> Float[Any, "batch h w 1"]:
 def bounds_from_clipping(y: Image) -> tuple[Image, Image]:
     """The least and the most that the sharp image may be within each LR pixel. Far from clipping they are infinite.
 
-    Only pure white or black ground blurs into the same. A small light's edge is sharper than the blur, so undoing the
-    blur would draw a ring around it that is darker than anything nearby.
+    Only a pure white or black background blurs into the same. A small light's edge is sharper than the blur, so
+    undoing the blur would draw a ring around it that is darker than anything nearby.
     """
-    ground, lights = local_mean((y == 1).astype(y.dtype) - (y == 0)), clipped(y)
-    by_a_light = (local_mean(lights, 3) > 0) & (local_mean(lights, 6) < 0.3)
-    darkest = y
-    for window in ((1, 7, 1, 1), (1, 1, 7, 1)):
-        darkest = lax.reduce_window(darkest, jnp.inf, lax.min, window, (1, 1, 1, 1), "SAME")
-    low = jnp.where(ground > 0.95, 1, jnp.where(by_a_light, darkest, -jnp.inf))
-    return low, jnp.where(ground < -0.95, 0, jnp.inf)
+    background, highlights = local_mean((y == 1).astype(y.dtype) - (y == 0)), clipped(y)
+    near_highlight = (local_mean(highlights, 3) > 0) & (local_mean(highlights, 6) < 0.3)
+    darkest = jnp.pad(y, ((0, 0), (3, 3), (3, 3), (0, 0)), "edge")
+    for axis in (1, 2):
+        darkest = reduce(jnp.minimum, (lax.slice_in_dim(darkest, i, i + y.shape[axis], axis=axis) for i in range(7)))
+    low = jnp.where(background > 0.95, 1, jnp.where(near_highlight, darkest, -jnp.inf))
+    return low, jnp.where(background < -0.95, 0, jnp.inf)
 
 
-def away_from_lights(seen: Observation) -> Plane:
-    """Low around clipped lights, whose edges are sharper than the blur. Where much is white, that is paper."""
-    lights = clipped(seen.y)
-    near = (30 * local_mean(local_mean(lights, 2))).clip(0, 1)
-    return 1 - 0.95 * near * (1.5 - 5 * _mean(lights, seen)).clip(0, 1)
+def away_from_highlights(observation: Observation) -> Plane:
+    """Low around clipped highlights, whose edges are sharper than the blur. Where much is white, that is paper."""
+    highlights = clipped(observation.y)
+    near = (30 * local_mean(local_mean(highlights, 2))).clip(0, 1)
+    return 1 - 0.95 * near * (1.5 - 5 * _mean(highlights, observation)).clip(0, 1)
 
 
 def kernel_moments(kernel: Float[Array, "batch k k"], scale: int) -> Float[Array, "batch 4"]:
@@ -147,22 +144,30 @@ def energy(slopes: Float[Array, "batch h w 2"]) -> Plane:
     return slopes[..., :1] ** 2 + slopes[..., 1:] ** 2
 
 
-def contrast(seen: Observation) -> Float[Array, "batch 1 1 1"]:
-    return jnp.sqrt(_mean(energy(gradients(grey(seen.y))), seen) / 2 + 1e-6)
+def contrast(observation: Observation) -> Float[Array, "batch 1 1 1"]:
+    return jnp.sqrt(_mean(energy(gradients(grey(observation.y))), observation) / 2 + 1e-6)
 
 
-def _pool(values: Float[Array, "batch *rest"], seen: Observation) -> Float[Array, "batch *rest"]:
-    return jnp.broadcast_to(values.mean(0), values.shape) if seen.pooled else values
+def _pool(values: Float[Array, "batch *rest"], observation: Observation) -> Float[Array, "batch *rest"]:
+    return jnp.broadcast_to(values.mean(0), values.shape) if observation.pooled else values
 
 
-def _mean(plane: Plane, seen: Observation) -> Float[Array, "batch 1 1 1"]:
-    return _pool(plane.reshape(len(plane), -1).mean(1), seen)[:, None, None, None]
+def _mean(plane: Plane, observation: Observation) -> Float[Array, "batch 1 1 1"]:
+    return _pool(plane.reshape(len(plane), -1).mean(1), observation)[:, None, None, None]
 
 
-def window(seen: Observation, width: int) -> Float[np.ndarray, "h w 1"]:
+def fade(length: int, margin: int, width: float) -> Float[np.ndarray, " total"]:
+    """1 over `length` samples, then falling smoothly to 0 within `width` samples on either side."""
+    position = np.arange(-margin, length + margin)
+    distance = np.maximum(np.maximum(-position, position - length + 1), 0)
+    return (np.cos(np.minimum(distance / width, 1) * np.pi / 2) ** 2).astype(np.float32)
+
+
+def window(observation: Observation, width: int) -> Float[np.ndarray, "h w 1"]:
     """Zero on the outermost pixels, so that nothing wraps into a circular correlation."""
     rows, columns = (
-        fade(n - 2 * width, width, width - 1) if n > 2 * width else np.zeros(n, np.float32) for n in seen.y.shape[1:3]
+        fade(n - 2 * width, width, width - 1) if n > 2 * width else np.zeros(n, np.float32)
+        for n in observation.y.shape[1:3]
     )
     return rows[:, None, None] * columns[:, None]
 

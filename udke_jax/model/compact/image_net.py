@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
+from jaxtyping import Array, Float
 
 from udke_jax.degradation.space_to_depth import to_depth, to_space
-from udke_jax.model.layers.basic import normal, small
-from udke_jax.model.layers.conv import Conv, conv3x3_aligned
+from udke_jax.model.conv import Conv, conv3x3_aligned
+from udke_jax.model.layers import normal, small
 
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float
-
-    Planes = Float[Array, "batch h w c"]
+Planes = Float[Array, "batch h w c"]
 
 CONTEXT = 32  # Width of the per-image vector that modulates every unit.
 # A bounded network clips every value to one of these ranges, so that 8 bits can hold it.

@@ -2,33 +2,30 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jax import lax
+from jaxtyping import Array, Float
 
 from udke_jax.degradation.space_to_depth import to_space
+from udke_jax.estimators import crops, overlays
 from udke_jax.kernels.ops import resized
-from udke_jax.model.compact import features, radial_basis, solve_k, solve_x
+from udke_jax.model.compact import features, kernel_net, solves
 from udke_jax.model.compact.image_net import CONTEXT, TRUNK, Floats, Layers, NetX, unet_forward
+from udke_jax.model.compact.int8 import Int8Restorer
 from udke_jax.model.compact.kernel_net import MLP, AttentionPool, FirstKernel, NetK
-from udke_jax.model.interface import Hints, Model
-from udke_jax.model.layers.basic import HypaNet, local_mean
-from udke_jax.model.unroll import Hypers, Observation
-
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float
-
-    from udke_jax.model.compact.solve_x import Canvas
-    from udke_jax.model.config import ModelConfig
-    from udke_jax.model.unroll import Image, Kernel, Weight
+from udke_jax.model.compact.solves import Canvas
+from udke_jax.model.config import ModelConfig
+from udke_jax.model.interface import Estimate, Hints, Measurement, Model, Picture
+from udke_jax.model.layers import HypaNet, activations, detached_in_training, local_mean
+from udke_jax.model.programs import TileRestorer, accelerators
+from udke_jax.model.unroll import Hypers, Image, Kernel, Observation, Weight, stacked
 
 _CONTRAST = 0.025  # A photo's typical local contrast.
 _SUMMARY = features.SPECTRA + AttentionPool.OUTPUTS
-_RINGS = len(radial_basis.RINGS)
+_RINGS = len(kernel_net.RINGS)
 
 
 class Carry(NamedTuple):
@@ -39,7 +36,8 @@ class Carry(NamedTuple):
 
 
 class Compact(Model):
-    HINTS = Hints("photo", "pooled", True, border=0, halo=8, sees_grain=True, spares_overlays=True, grain_as_noise=0.5)
+    HINTS = Hints(border=0, halo=8)
+    grain_as_noise: ClassVar[float | None] = 0.5  # It finds grain in the spectra, but some would pass for texture.
     centre_grid = True
     inline_stages = 2
     bounded: ClassVar[bool] = True  # Net_X clips its values, so it can run in 8-bit integers.
@@ -71,101 +69,137 @@ class Compact(Model):
         sums = self.net_k0.pool.weighted_sums(features.local_moments(y))
         return y.__array_namespace__().concatenate([features.block_spectra(y), sums], -1)
 
-    def summary(self, seen: Observation) -> Float[Array, "batch n"]:
-        """What every network is told about the whole picture."""
-        spectra, sums = jnp.split(jnp.asarray(seen.survey), [features.SPECTRA], -1)
+    def summary(self, observation: Observation) -> Float[Array, "batch n"]:
+        """What every network gets to know about the whole picture."""
+        spectra, sums = jnp.split(jnp.asarray(observation.survey), [features.SPECTRA], -1)
         return jnp.concatenate([spectra, AttentionPool.means(sums)], -1)
 
-    def hypers(self, seen: Observation) -> Hypers:
+    def hypers(self, observation: Observation) -> Hypers:
         """The stage's own Net_X takes the place of beta_x."""
-        told = jnp.concatenate([features.noise_features(seen), seen.known[:, None], self.summary(seen)], -1)
-        alpha_x = wiener_weight(seen, self.config.scale) * jnp.exp(4 * jnp.tanh(self.hypanet_x(told)[0] / 4))
+        conditioning = jnp.concatenate(
+            [features.noise_features(observation), observation.known[:, None], self.summary(observation)], -1
+        )
+        alpha_x = wiener_weight(observation, self.config.scale) * jnp.exp(
+            4 * jnp.tanh(self.hypanet_x(conditioning)[0] / 4)
+        )
         nets = [self.net_x.first, *[self.net_x.later] * (self.config.stages - 1)]
-        return Hypers(*self.kernel_hypers(seen), alpha_x, jax.tree.map(lambda *weights: jnp.stack(weights), *nets))
+        return Hypers(*self.kernel_hypers(observation), alpha_x, stacked(nets))
 
-    def kernel_hypers(self, seen: Observation) -> tuple[Array, Array]:
-        alpha, beta = self.hypanet_k(features.noise_features(seen))
+    def kernel_hypers(self, observation: Observation) -> tuple[Array, Array]:
+        alpha, beta = self.hypanet_k(features.noise_features(observation))
         later = (np.arange(self.config.stages) > 0)[:, None].astype(np.float32)
         return 0.1 * jnp.exp(alpha), beta + 8 * later - 4
 
-    def pixel_weights(self, seen: Observation) -> Float[Array, "batch h w 1"] | float:
+    def pixel_weights(self, observation: Observation) -> Float[Array, "batch h w 1"] | float:
         """How far each pixel counts toward the kernel."""
-        return features.away_from_lights(seen)
+        return features.away_from_highlights(observation)
 
-    def first_image(self, seen: Observation) -> Carry:
-        memory = jnp.zeros((*seen.y.shape[:3], self.config.widths[0]), self.config.dtype)
-        return Carry(solve_x.first_canvas(seen.y, self.config.scale, self.centre_grid), memory)
+    def first_image(self, observation: Observation) -> Carry:
+        memory = jnp.zeros((*observation.y.shape[:3], self.config.widths[0]), observation.y.dtype)
+        memory = activations(memory, self.config.dtype)
+        return Carry(solves.first_canvas(observation.y, self.config.scale, self.centre_grid), memory)
 
-    def first_kernel(self, seen: Observation) -> Kernel:
-        net, summary = self.net_k0, self.summary(seen)
-        statistics = features.edge_statistics(seen, self.pixel_weights(seen))
-        core, hidden = net(statistics, features.conditions(seen), net.survey(summary))
-        return radial_basis.with_lobes(core, net.lobes(hidden, summary), self.config.scale)
+    def first_kernel(self, observation: Observation) -> Kernel:
+        net, summary = self.net_k0, self.summary(observation)
+        statistics = features.edge_statistics(observation, self.pixel_weights(observation))
+        core, hidden = net(statistics, features.conditions(observation), net.survey(summary))
+        return kernel_net.with_lobes(core, net.lobes(hidden, summary), self.config.scale)
 
-    def solve_k(self, seen: Observation, x: Carry, kernel: Kernel, alpha: Weight) -> Float[Array, "batch solves k k"]:
+    def solve_k(
+        self, observation: Observation, x: Carry, kernel: Kernel, alpha: Weight
+    ) -> Float[Array, "batch solves k k"]:
         # The kernel loss trains only the kernel networks, so a large patch never needs Net_X's backward pass.
-        (canvas, kernel), c = lax.stop_gradient((x.canvas, kernel)), self.config
-        weights = self.pixel_weights(seen)
-        return solve_k.weighted_solves(seen, canvas, kernel, alpha, c.scale, c.kernel_size, self.centre_grid, weights)
+        canvas, kernel = detached_in_training((x.canvas, kernel))
+        c = self.config
+        weights = self.pixel_weights(observation)
+        return solves.weighted_solves(
+            observation, canvas, kernel, alpha, c.scale, c.kernel_size, self.centre_grid, weights
+        )
 
     def refine_k(
-        self, seen: Observation, solved: Float[Array, "batch solves k k"], previous: Kernel, beta: Weight
+        self, observation: Observation, solved: Float[Array, "batch solves k k"], previous: Kernel, beta: Weight
     ) -> Kernel:
         """The non-negative middle keeps its share of the sum."""
-        net, previous, scale = self.net_k, lax.stop_gradient(previous), self.config.scale
-        middle, told = (
-            resized(previous, self.config.kernel_size),
-            (self.summary(seen), radial_basis.mtf(previous, scale)),
-        )
-        core, share = self.reported(previous), middle.clip(0).sum((1, 2), keepdims=True)
+        net, scale = self.net_k, self.config.scale
+        previous = detached_in_training(previous)
+        middle = resized(previous, self.config.kernel_size)
+        conditioning = self.summary(observation), kernel_net.mtf(previous, scale)
+        core = self.reported(previous)
+        share = middle.clip(0).sum((1, 2), keepdims=True)
         changed, hidden = net(
-            solved + (core - middle)[:, None], core, features.conditions(seen), beta, net.survey(*told)
+            solved + (core - middle)[:, None], core, features.conditions(observation), beta, net.survey(*conditioning)
         )
-        return previous + radial_basis.with_lobes(share * (changed - core), net.lobes(hidden, *told) / 2, scale)
+        return previous + kernel_net.with_lobes(share * (changed - core), net.lobes(hidden, *conditioning) / 2, scale)
 
-    def solve_x(self, seen: Observation, x: Carry, kernel: Kernel, alpha: Weight) -> Carry:
-        return x._replace(canvas=solve_x.solve_x(seen.y, x.canvas, kernel, alpha, self.config.scale, self.centre_grid))
+    def solve_x(self, observation: Observation, x: Carry, kernel: Kernel, alpha: Weight) -> Carry:
+        return x._replace(
+            canvas=solves.solve_x(observation.y, x.canvas, kernel, alpha, self.config.scale, self.centre_grid)
+        )
 
-    def refine_x(self, seen: Observation, solved: Carry, previous: Carry, kernel: Kernel, beta: Any) -> Carry:
-        ops, (planes, gain) = Floats(self.bounded), self.planes(seen, solved.canvas, previous.canvas)
-        planes = ops.limit(planes.astype(self.config.dtype), TRUNK)
-        update, memory = unet_forward(ops, self.layers(seen, kernel, beta), planes, solved.memory)
-        return Carry(solve_x.add_inside(solved.canvas, update.astype(jnp.float32) * gain), memory)
+    def refine_x(self, observation: Observation, solved: Carry, previous: Carry, kernel: Kernel, beta: Any) -> Carry:
+        ops = Floats(self.bounded)
+        planes, gain = self.planes(observation, solved.canvas, previous.canvas)
+        planes = ops.limit(activations(planes, self.config.dtype), TRUNK)
+        update, memory = unet_forward(ops, self.layers(observation, kernel, beta), planes, solved.memory)
+        return Carry(solves.add_inside(solved.canvas, update.astype(gain.dtype) * gain), memory)
 
     def planes(
-        self, seen: Observation, solved: Canvas, previous: Canvas
+        self, observation: Observation, solved: Canvas, previous: Canvas
     ) -> tuple[Float[Array, "batch h w planes"], Float[Array, "batch h w 1"]]:
         """Net_X's input, and the gain of its output. Both follow the local contrast, so 8 bits suit every part."""
-        base = local_mean(seen.y)
-        energy = local_mean(local_mean(features.grey((seen.y - base) ** 2))) / _CONTRAST**2
+        base = local_mean(observation.y)
+        energy = local_mean(local_mean(features.grey((observation.y - base) ** 2))) / _CONTRAST**2
         log_contrast = 0.35 * jnp.log(energy + 0.01)
-        unit, clipped = _CONTRAST * jnp.exp(log_contrast), features.clipped(seen.y)
-        high, step = detail_and_step(seen.y, base, solved, previous, self.config.scale)
+        unit, clipped = _CONTRAST * jnp.exp(log_contrast), features.clipped(observation.y)
+        high, step = detail_and_step(observation.y, base, solved, previous, self.config.scale)
         planes = jnp.concatenate([high / (2 * unit), step / unit, log_contrast, 2 * clipped, 2 * base - 1], -1)
-        return planes, 0.6 * unit * energy / (energy + 1e-5)  # On perfectly flat ground, the biases must not tint.
+        return planes, 0.6 * unit * energy / (energy + 1e-5)  # On a perfectly flat area, the biases must not tint.
 
-    def layers(self, seen: Observation, kernel: Kernel, beta: Any) -> Layers:
+    def layers(self, observation: Observation, kernel: Kernel, beta: Any) -> Layers:
         scale = self.config.scale
-        told = [features.noise_features(seen), seen.known[:, None], features.kernel_moments(kernel, scale)]
-        told += [radial_basis.mtf(kernel, scale), self.net_x.summary(self.summary(seen))]
-        return beta.layers(jnp.concatenate(told, -1))
+        conditioning = [
+            features.noise_features(observation),
+            observation.known[:, None],
+            features.kernel_moments(kernel, scale),
+        ]
+        conditioning += [kernel_net.mtf(kernel, scale), self.net_x.summary(self.summary(observation))]
+        return beta.layers(jnp.concatenate(conditioning, -1))
 
-    def visible(self, seen: Observation, x: Carry) -> Image:
+    def visible(self, observation: Observation, x: Carry) -> Image:
         scale = self.config.scale
-        low, high = (jnp.tile(v, scale**2) for v in features.bounds_from_clipping(seen.y))
-        return to_space(solve_x.inside(x.canvas, seen.y).clip(low, high), scale)
+        low, high = (jnp.tile(v, scale**2) for v in features.bounds_from_clipping(observation.y))
+        return to_space(solves.inside(x.canvas, observation.y).clip(low, high), scale)
+
+    def measure_picture(self, y: Picture, noise: float, compression: float) -> Measurement:
+        mask = overlays.find(y, noise)
+        if mask is None:
+            return super().measure_picture(y, noise, compression)
+        measured = super().measure_picture(overlays.filled(y, mask), noise, compression)
+        return measured._replace(original=y, overlay=mask[..., None])
+
+    def kernel_crops(self, y: Picture) -> Float[np.ndarray, "count rows columns c"]:
+        return crops.pooled(y)
+
+    def centre_estimate(self, estimate: Estimate) -> Estimate:
+        return estimate  # It was trained on centred kernels alone.
+
+    def tile_restorer(self, sides: tuple[int, ...], count: int, integers: bool) -> TileRestorer:
+        halvable = not any(side % 2 ** (len(self.config.widths) - 1) for side in sides)
+        if integers and self.bounded and halvable and not accelerators():
+            return Int8Restorer(self)
+        return super().tile_restorer(sides, count, integers)
 
 
-def wiener_weight(seen: Observation, scale: int) -> Weight:
+def wiener_weight(observation: Observation, scale: int) -> Weight:
     """Roughly the noise's variance over that of the detail which the blur removed."""
-    return (0.5 + seen.noise**2 + 30 * seen.compression) / (200 * scale**2)
+    return (0.5 + observation.noise**2 + 30 * observation.compression) / (200 * scale**2)
 
 
 def detail_and_step(
     y: Image, base: Image, solved: Canvas, previous: Canvas, scale: int
 ) -> tuple[Float[Array, "batch h w depth"], Float[Array, "batch h w 12"]]:
     """Solve_X's result less `base`, and its step. That has one unknown an LR pixel, so four phases say enough."""
-    new, old = solve_x.inside(solved, y), solve_x.inside(previous, y)
+    new, old = solves.inside(solved, y), solves.inside(previous, y)
     starts = [3 * (scale * p + q) for p in (0, scale // 2) for q in (0, scale // 2)]
     step = jnp.concatenate([new[..., at : at + 3] - old[..., at : at + 3] for at in starts], -1)
     return new - jnp.tile(base, scale**2), step

@@ -6,25 +6,23 @@ Everything works on slopes, which are nearly white, in units of the picture's ty
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
 
 from udke_jax.degradation import fourier
 from udke_jax.degradation.fourier import spectrum
-from udke_jax.model.layers.basic import local_mean
+from udke_jax.model.layers import local_mean
 from udke_jax.solvers.kernel import solve_k
 
-if TYPE_CHECKING:
-    from jaxtyping import Array, Bool, Complex, Float
-
-    Kernel = Float[Array, "k k"]
-    Plane = Float[Array, "h w"]
-    Scalar = Float[Array, ""]
-    Slopes = Float[Array, "2 h w"]
-    Spectrum = Complex[Array, "h half"]
+Kernel = Float[Array, "k k"]
+Plane = Float[Array, "h w"]
+Scalar = Float[Array, ""]
+Slopes = Float[Array, "2 h w"]
+Spectrum = Complex[Array, "h half"]
 
 _THRESHOLDS = np.geomspace(60, 2, 5, dtype=np.float32)  # On an edge's squared slope, as the splitting tightens.
 
@@ -66,7 +64,7 @@ def slope_power(shape: tuple[int, ...]) -> Float[np.ndarray, "h half"]:
 
 def _sparse_slopes(blurred: Spectrum, transfer: Spectrum, weight: Scalar, shape: tuple[int, ...]) -> Slopes:
     """Of the picture that explains y with few edges: an L0 prior by half-quadratic splitting (Xu et al. 2013)."""
-    data, power = transfer.conj() * blurred, jnp.abs(transfer) ** 2
+    data, power = transfer.conj() * blurred, _power(transfer)
 
     def step(edges: Slopes, threshold: Scalar) -> tuple[Slopes, None]:
         pull = weight / threshold
@@ -74,7 +72,7 @@ def _sparse_slopes(blurred: Spectrum, transfer: Spectrum, weight: Scalar, shape:
         found = slopes(fourier.planes(x, shape))
         return found * (2 * _energy(found) > threshold), None
 
-    return lax.scan(step, jnp.zeros((2, *shape)), jnp.asarray(_THRESHOLDS))[0]
+    return lax.scan(step, jnp.zeros((2, *shape), weight.dtype), jnp.asarray(_THRESHOLDS))[0]
 
 
 def _correlations(
@@ -82,14 +80,14 @@ def _correlations(
 ) -> tuple[list[Spectrum], Scalar]:
     """Spectra of changes to the kernel, from ghosts in the Wiener estimate, and that estimate's mean squared slope."""
     shape, rough = valid.shape, slope_power(valid.shape)
-    wiener = transfer.conj() / (jnp.abs(transfer) ** 2 + (0.04 + 0.3 * variance) * rough)
+    wiener = transfer.conj() / (_power(transfer) + (0.04 + 0.3 * variance) * rough)
     passed, sharp = (wiener * transfer).real, wiener * blurred
     back = 0.3 * wiener.conj()
     found = valid * slopes(fourier.planes(sharp, shape))
     energy = _energy(found)
     mean, near = energy.sum() / (valid.sum() + 1) + 1e-3, _smoothed(energy, 2)
 
-    # An edge that stands out from its surroundings should leave no echo, least of all on smooth ground.
+    # An edge that stands out from its surroundings should leave no echo, least of all on smooth areas.
     edges = found * (energy > 1.5 * near + 0.5 * mean)
     of_edges = spectrum(edges)
     rest = valid * (found - fourier.planes(passed * of_edges, shape))
@@ -109,6 +107,10 @@ def _correlations(
 def _adjoint(field: Slopes) -> Spectrum:
     """The spectrum of `slopes`' adjoint."""
     return spectrum(jnp.roll(field[0], 1, 0) + jnp.roll(field[1], 1, 1) - field[0] - field[1])
+
+
+def _power(spectrum: Spectrum) -> Float[Array, "h half"]:
+    return spectrum.real**2 + spectrum.imag**2
 
 
 def _energy(field: Slopes) -> Plane:

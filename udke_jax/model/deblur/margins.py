@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from udke_jax.degradation.blur import degrade
-from udke_jax.model.layers.basic import local_mean
+from udke_jax.model.layers import local_mean
+from udke_jax.operators.blur import Blur
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int
@@ -18,34 +18,36 @@ if TYPE_CHECKING:
 WHITE = 0.985  # A brighter sample may have been clipped.
 
 
-def inside(seen: Observation) -> Bool[Array, "batch h w 1"]:
-    _, h, w, _ = seen.y.shape
-    if seen.extent is None:
-        return jnp.ones_like(seen.y[..., :1], bool)
-    rows, columns = jnp.arange(h) < seen.extent[:, :1], jnp.arange(w) < seen.extent[:, 1:]
+def inside(observation: Observation) -> Bool[Array, "batch h w 1"]:
+    _, h, w, _ = observation.y.shape
+    if observation.extent is None:
+        return jnp.ones_like(observation.y[..., :1], bool)
+    rows, columns = jnp.arange(h) < observation.extent[:, :1], jnp.arange(w) < observation.extent[:, 1:]
     return (rows[:, :, None] & columns[:, None])[..., None]
 
 
-def clipped(seen: Observation) -> Bool[Array, "batch h w 3"]:
-    return inside(seen) & (seen.y > WHITE)
+def clipped(observation: Observation) -> Bool[Array, "batch h w 3"]:
+    return inside(observation) & (observation.y > WHITE)
 
 
-def weights(seen: Observation, x: Image, kernel: Kernel) -> Image:
+def weights(observation: Observation, x: Image, kernel: Kernel) -> Image:
     """For Solve_X: 0 for a sample that is missing or clipped, and little for one that a light of unknown power reaches.
 
-    A light's trail is told from white paper by the dark ground right beside it.
+    A saturated sample counts as a highlight only if its neighbours are dark, so white paper does not.
     """
-    glare = (clipped(seen) * (1 - local_mean(bridged(seen), 2)).clip(0) ** 3).max(-1, keepdims=True)
-    excess = degrade((x - 1.1).clip(0).max(-1, keepdims=True), kernel, 1)
-    return (inside(seen) & ~clipped(seen)) / (1 + 1.2e4 * local_mean(local_mean(glare, 2), 2) + 5e4 * excess**2)
+    glare = (clipped(observation) * (1 - local_mean(bridged(observation), 2)).clip(0) ** 3).max(-1, keepdims=True)
+    excess = Blur(kernel, 1)((x - 1.1).clip(0).max(-1, keepdims=True))
+    return (inside(observation) & ~clipped(observation)) / (
+        1 + 1.2e4 * local_mean(local_mean(glare, 2), 2) + 5e4 * excess**2
+    )
 
 
-def bridged(seen: Observation) -> Image:
+def bridged(observation: Observation) -> Image:
     """y, with its margin fading from each edge of the picture to the opposite one."""
-    if seen.extent is None:
-        return seen.y
-    y = jax.vmap(_bridge_rows)(seen.y, seen.extent[:, 0])
-    return jax.vmap(_bridge_rows)(y.swapaxes(1, 2), seen.extent[:, 1]).swapaxes(1, 2)
+    if observation.extent is None:
+        return observation.y
+    y = jax.vmap(_bridge_rows)(observation.y, observation.extent[:, 0])
+    return jax.vmap(_bridge_rows)(y.swapaxes(1, 2), observation.extent[:, 1]).swapaxes(1, 2)
 
 
 def _bridge_rows(y: Float[Array, "h w c"], rows: Int[Array, ""]) -> Float[Array, "h w c"]:

@@ -1,22 +1,15 @@
 """Net_X and Net_K as the paper describes them."""
 
-from __future__ import annotations
-
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
+from jaxtyping import Array, Float
 
 from udke_jax.degradation.space_to_depth import to_depth, to_space
-from udke_jax.model.layers.basic import small
-from udke_jax.model.layers.conv import Conv
-
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float
-
-    from udke_jax.model.layers.conv import Planes
+from udke_jax.model.conv import Conv, Planes
+from udke_jax.model.layers import activations, small
 
 
 class Block(nnx.Module):
@@ -36,8 +29,10 @@ class UNet(nnx.Module):
     """Net_X. A 2x2 convolution of stride 2, or its transpose, is a matrix applied to 2x2 blocks."""
 
     def __init__(self, widths: tuple[int, ...], units: int, dtype: str, rngs: nnx.Rngs, gain: float = 0.3) -> None:
+        half = None if dtype == "float32" else dtype
+
         def matrix(inputs: int, outputs: int) -> nnx.Linear:
-            return nnx.Linear(inputs, outputs, use_bias=False, dtype=dtype, kernel_init=small(0.5), rngs=rngs)
+            return nnx.Linear(inputs, outputs, use_bias=False, dtype=half, kernel_init=small(0.5), rngs=rngs)
 
         self.dtype = dtype
         self.head = Conv(4, widths[0], rngs)
@@ -51,13 +46,13 @@ class UNet(nnx.Module):
     def __call__(self, x: Float[Array, "batch h w 4"]) -> Float[Array, "batch h w 3"]:
         (h, w), step = x.shape[1:3], 2 ** len(self.down)
         padded = jnp.pad(x, ((0, 0), (0, -h % step), (0, -w % step), (0, 0)), "wrap")
-        skips = [self.head(padded.astype(self.dtype))]
+        skips = [self.head(activations(padded, self.dtype))]
         for block, down in zip(self.encoder, self.down, strict=True):
             skips.append(down(to_depth(block(skips[-1]), 2)))
         v = self.body(skips[-1])
         for up, block in reversed(list(zip(self.up, self.decoder, strict=True))):
             v = block(to_space(up(v + skips.pop()), 2))
-        return self.tail(v + skips.pop())[:, :h, :w].astype(jnp.float32)
+        return self.tail(v + skips.pop())[:, :h, :w].astype(x.dtype)
 
 
 class KernelNet(nnx.Module):

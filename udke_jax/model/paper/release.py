@@ -4,25 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 from functools import partial
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jax import lax
+from jaxtyping import Array, Float
 
 from udke_jax.degradation.checks import as_scale
 from udke_jax.degradation.xla import HIGHEST, in_turn_on_cpu
 from udke_jax.model.interface import Model
-from udke_jax.model.layers.basic import with_channel
+from udke_jax.model.layers import with_channel
 from udke_jax.model.paper.model import Paper
-from udke_jax.model.unroll import Hypers, Observation
+from udke_jax.model.unroll import Hypers, Image, Kernel, Observation, Weight
 from udke_jax.solvers.gram import normal_equations
-
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float
-
-    from udke_jax.model.unroll import Image, Kernel, Weight
 
 
 class Release(Paper):
@@ -37,21 +31,21 @@ class Release(Paper):
         model.config = dataclasses.replace(self.config, scale=as_scale(scale))
         return model
 
-    def hypers(self, seen: Observation) -> Hypers:
-        features = (seen.noise[:, None] / 255 - 0.098) / 0.0566
+    def hypers(self, observation: Observation) -> Hypers:
+        features = (observation.noise[:, None] / 255 - 0.098) / 0.0566
         alpha_k, beta_k, alpha_x, beta_x = jax.nn.softplus(self.hypanet(features)) + 1e-6
         return Hypers(alpha_k, beta_k**-0.5, alpha_x, beta_x**-0.5)
 
-    def first_kernel(self, seen: Observation) -> Kernel:
-        return jnp.zeros_like(super().first_kernel(seen))
+    def first_kernel(self, observation: Observation) -> Kernel:
+        return jnp.zeros_like(super().first_kernel(observation))
 
-    def solve_k(self, seen: Observation, x: Image, kernel: Kernel, alpha: Weight) -> Kernel:
-        gram, rhs = normal_equations(seen.y, x, kernel.shape[-1], self.config.scale, boundary="valid")
+    def solve_k(self, observation: Observation, x: Image, kernel: Kernel, alpha: Weight) -> Kernel:
+        gram, rhs = normal_equations(observation.y, x, kernel.shape[-1], self.config.scale, boundary="valid")
         solved = _truncated_solve(gram, rhs, kernel.reshape(rhs.shape), alpha).reshape(kernel.shape)
         total = solved.sum((1, 2), keepdims=True)
         return solved / jnp.where(total == 0, 1, total)
 
-    def refine_k(self, seen: Observation, solved: Kernel, previous: Kernel, beta: Weight) -> Kernel:
+    def apply_net_k(self, solved: Kernel, beta: Weight) -> Kernel:
         padded = jnp.pad(solved, ((0, 0), (0, 1), (0, 1)), "wrap")
         return jax.nn.relu(padded + self.net_k(with_channel(padded[..., None], beta), relu_between=True))[:, :-1, :-1]
 
@@ -61,14 +55,32 @@ def _truncated_solve(
     gram: Float[Array, "n n"], rhs: Float[Array, " n"], kernel: Float[Array, " n"], alpha: Float[Array, ""]
 ) -> Float[Array, " n"]:
     """The release's pseudo-inverse. Its weights were trained with this cut-off, so an exact solve would be wrong."""
-    dot = partial(jnp.matmul, precision=HIGHEST)
-    matrix = gram + alpha * jnp.eye(len(gram), dtype=gram.dtype)
-    # The derivative of eigh is infinite at repeated eigenvalues, so the kept subspace is held fixed.
-    values, vectors = in_turn_on_cpu(lambda m: jnp.linalg.eigh(m))(lax.stop_gradient(matrix))
-    inverse = jnp.where(values > len(gram) * 2.0**-23 * values[-1], 1 / values, 0)
-    return lax.custom_linear_solve(
-        lambda v: dot(matrix, v),
-        rhs + alpha * kernel,
-        lambda _, v: dot(vectors, inverse * dot(v, vectors)),
-        symmetric=True,
-    )
+    return _apply_truncated_inverse(gram + alpha * jnp.eye(len(gram), dtype=gram.dtype), rhs + alpha * kernel)
+
+
+def _spectrum(matrix: Float[Array, "n n"]) -> tuple[Array, Array, Array]:
+    """The eigenvalues, their reciprocals or 0 below the cut-off, and the eigenvectors."""
+    values, vectors = in_turn_on_cpu(lambda m: jnp.linalg.eigh(m))(matrix)
+    kept = values > len(matrix) * 2.0**-23 * values[-1]
+    return values, jnp.where(kept, 1 / jnp.where(kept, values, 1), 0), vectors
+
+
+_dot = partial(jnp.matmul, precision=HIGHEST)
+
+
+@jax.custom_jvp
+def _apply_truncated_inverse(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    _, inverse, vectors = _spectrum(matrix)
+    return _dot(vectors, inverse * _dot(rhs, vectors))
+
+
+@_apply_truncated_inverse.defjvp
+def _truncated_inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """By divided differences of the reciprocals (Daleckii and Krein), which stay finite at repeated eigenvalues."""
+    values, inverse, vectors = _spectrum(primals[0])
+    across_cut = (inverse[:, None] == 0) != (inverse == 0)
+    gaps = jnp.where(across_cut, values[:, None] - values, 1)
+    slopes = jnp.where(across_cut, (inverse[:, None] - inverse) / gaps, -inverse[:, None] * inverse)
+    rhs = _dot(primals[1], vectors)
+    change = _dot(slopes * _dot(vectors.T, _dot(tangents[0], vectors)), rhs) + inverse * _dot(tangents[1], vectors)
+    return _dot(vectors, inverse * rhs), _dot(vectors, change)

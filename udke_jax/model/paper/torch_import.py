@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import pickle
 import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,11 +14,7 @@ from udke_jax.model.config import ModelConfig
 from udke_jax.model.store import Stored
 from udke_jax.model.weights import Weights, check_shapes, shapes_of
 
-if TYPE_CHECKING:
-    from collections.abc import Callable, Iterator
-
-    # The authors' key, ours, the shape that theirs must have, and the change of layout.
-    Rule = tuple[str, str, tuple[int, ...], Callable[[np.ndarray], np.ndarray]]
+Rule = tuple[str, str, tuple[int, ...], Callable[[np.ndarray], np.ndarray]]
 
 _HYPERS = [4, 5, 0, 1]  # Which of the release's six outputs are alpha_k, beta_k, alpha_x and beta_x.
 

@@ -3,7 +3,7 @@ import pytest
 from made import lettering, observed
 from scipy import ndimage
 
-from udke_jax.inference.estimators.noise import estimate_noise
+from udke_jax.estimators.noise import estimate_noise
 
 
 @pytest.mark.parametrize("channels", [1, 3])

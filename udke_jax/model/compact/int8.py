@@ -1,17 +1,124 @@
-"""A bounded Net_X in 8-bit integers, for ONNX Runtime on a CPU. `unet_forward` builds the graph from its weights."""
+"""The compact model's image steps on a CPU, with Net_X in ONNX Runtime's 8-bit integers between JAX's solves.
+
+A callback from inside `unroll` would keep JAX from caching its program, so the stages are called one by one. The
+runtime's own quantiser needs calibration, while this graph has each picture's gains folded into its weights.
+"""
 
 from __future__ import annotations
 
 import os
+import threading
 from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Array, Float, Int8, UInt8
 
 from udke_jax.model.compact.image_net import OUTPUT, TRUNK, Layer, Layers, unet_forward
+from udke_jax.model.compact.solves import add_inside
+from udke_jax.model.programs import CachedJit, Kernels, Model, Packed, TileRestorer
+from udke_jax.model.unroll import Hypers, Observation, at_stage, image_step
+from udke_jax.resources import cores
 
-if TYPE_CHECKING:
-    from jaxtyping import Float, Int8, UInt8
+Update = tuple[Array, Array, UInt8[Any, "1 h w c"]]  # The solved canvas, Net_X's gain, and its input or output.
+
+for _kind in (Layer, Layers):
+    jax.export.register_namedtuple_serialization(_kind, serialized_name=f"udke_jax.{_kind.__name__}")
+
+
+class Deferred(NamedTuple):
+    """The running image. Net_X's output is added to it by the next JAX program, which saves a pass over it."""
+
+    update: Update | None = None
+    memory: tuple[UInt8[np.ndarray, "1 h w width"], ...] = ()
+
+
+class Int8Restorer(TileRestorer):
+    """For the tiles of one picture, which share all of the observation but y."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = Packed(model)
+        self.scale = model.config.scale
+        self.batch = 1
+        self.workers = min(cores(), 4)  # The integer network takes one core for a tile, and each holds its memory.
+        self.lock = threading.Lock()
+        self.plans: dict[Any, list[Hypers]] = {}
+
+    def __call__(
+        self, observation: Observation, kernels: Kernels, every_stage: bool
+    ) -> Float[np.ndarray, "1 1 height width 3"]:
+        y = np.asarray(observation.y)
+        if (y == y[:, :1]).all() and (y == y[:, :, :1]).all():
+            return np.broadcast_to(y[:, :1, :1], (1, 1, *(n * self.scale for n in y.shape[1:3]), 3))
+        x, observation = Deferred(), jax.device_put(observation)
+        for kernel, hypers in zip(kernels, self.hypers(observation, kernels), strict=True):
+            x = image_step(self, observation, x, kernel[None], hypers)
+        return np.asarray(_visible(self.model, observation, x.update))[None]
+
+    def hypers(self, observation: Observation, kernels: Kernels) -> list[Hypers]:
+        """For each stage. Beta and the picture's context are folded into a network, which takes beta's place."""
+        shape, last = observation.y.shape[1:3], len(kernels) - 1
+        with self.lock:
+            if (key := (shape, kernels.tobytes())) not in self.plans:
+                self.plans[key] = [
+                    Hypers(None, None, alpha, IntegerNet(layers, shape, t == 0, t == last))  # type: ignore[arg-type]
+                    for t, (alpha, layers) in enumerate(
+                        jax.device_get(_stages(self.model, observation, kernels[:, None]))
+                    )
+                ]
+            return self.plans[key]
+
+    def solve_x(self, observation: Observation, x: Deferred, kernel: Array, alpha: Array) -> Deferred:
+        return x._replace(update=_solve_x(self.model, observation, x.update, kernel, alpha))
+
+    def refine_x(
+        self, observation: Observation, solved: Any, previous: Deferred, kernel: Array, net: IntegerNet
+    ) -> Deferred:
+        canvas, gain, planes = solved.update
+        output, *memory = net(np.asarray(planes), *solved.memory)
+        return Deferred((canvas, gain, output), tuple(memory))
+
+    def prepare(self, observation: Observation, kernels: Kernels, every_stage: bool) -> None:
+        """Load the runtime, and compile the parts in JAX."""
+        runtime()
+        _stages.prepare(self.model, observation, kernels[:, None])
+        alpha = np.ones(1, np.float32)
+        canvas, gain, _ = _solve_x.prepare(self.model, observation, None, kernels[:1], alpha)
+        output = np.zeros((*observation.y.shape[:3], padded_outputs(canvas.shape[-1])), np.uint8)
+        update = *jax.device_put([np.zeros(v.shape, v.dtype) for v in (canvas, gain)]), output
+        _solve_x.prepare(self.model, observation, update, kernels[:1], alpha)
+        _visible.prepare(self.model, observation, update)
+
+
+@CachedJit
+def _stages(
+    model: Model, observation: Observation, kernels: Float[Array, "stages 1 k k"]
+) -> list[tuple[Array, Layers]]:
+    hypers = model.hypers(observation)
+    stages = [at_stage(hypers, t) for t in range(len(kernels))]
+    return [(h.alpha_x, model.layers(observation, k, h.beta_x)) for h, k in zip(stages, kernels, strict=True)]
+
+
+def _updated(model: Model, observation: Observation, update: Update | None) -> Any:
+    start = model.first_image(observation)
+    if update is None:
+        return start
+    canvas, gain, output = update
+    return start._replace(canvas=add_inside(canvas, decode(output, canvas.shape[-1]) * gain))
+
+
+@CachedJit
+def _solve_x(model: Model, observation: Observation, update: Update | None, kernel: Array, alpha: Array) -> Update:
+    x = _updated(model, observation, update)
+    solved = model.solve_x(observation, x, kernel, alpha).canvas
+    planes, gain = model.planes(observation, solved, x.canvas)
+    return solved, gain, encode(planes)
+
+
+@CachedJit
+def _visible(model: Model, observation: Observation, update: Update) -> Float[Array, "1 height width 3"]:
+    return model.visible(observation, _updated(model, observation, update))
 
 
 # Without VNNI, x86 adds pairs of products in 16 bits. Weights of 7 bits cannot overflow that.

@@ -2,14 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
-
 
 _PATCHES = 30_000
 # The variance that an 8-bit picture may show and still count as clean: rounding's 1/12, and a quarter more for texture.
@@ -38,7 +33,7 @@ def estimate_noise(y: Float[np.ndarray, "h w c"], visible: Bool[np.ndarray, "h w
     clipped = ((patches <= 0) | (patches >= 255)).mean((1, 2))
     usable = shown & (np.ptp(patches, axis=2).max(1) > 0) & (clipped <= np.quantile(clipped, 0.25))
     if (flat := shown & (np.ptp(patches, axis=2).max(1) == 0)).mean() > 0.02:
-        # Noise leaves nothing perfectly flat, so what lies close to flat ground is lettering or drawing.
+        # Noise leaves nothing perfectly flat, so what lies close to a flat area is lettering or drawing.
         drawn = _near_flat(y[..., y.shape[-1] // 2], side, stride)
         if drawn[shown & ~flat].sum() >= 0.7 * (shown & ~flat).sum():
             return 0.0

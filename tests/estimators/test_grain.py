@@ -4,7 +4,7 @@ from made import grain, lettering, softly_halved
 from PIL import Image
 from skimage import data
 
-from udke_jax.inference.estimators.noise import estimate_grain, estimate_noise
+from udke_jax.estimators.noise import estimate_grain, estimate_noise
 
 
 def measured(pixels):

@@ -1,19 +1,36 @@
-"""Initialisers, HypaNet and local means."""
+"""What the models share: initialisers, HypaNet, local means, and the mode in which a training loss runs them."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
 from jax import lax
+from jaxtyping import Array, Float
 
 from udke_jax.degradation.xla import HIGHEST, force_row_major
 
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float
+# Under `with training(True)`, the models take the shortcuts that suit a gradient step: they stop some gradients, and
+# use rules that serve reverse mode alone. Outside it, every derivative is true.
+training = jax.make_user_context(False)
+
+
+def detached_in_training(value: Any) -> Any:
+    return lax.stop_gradient(value) if training.value else value
+
+
+def safe_sqrt(value: Any) -> Any:
+    """In NumPy or JAX. Its derivatives at 0 are 0, and not NaN."""
+    xp = value.__array_namespace__()
+    return xp.where(value > 0, xp.sqrt(xp.where(value > 0, value, 1)), 0)
+
+
+def activations(value: Array, dtype: str) -> Array:
+    """In the model's `dtype`. float32 leaves float64 as it is."""
+    return value if dtype == "float32" else value.astype(dtype)
 
 
 class NoDraws:

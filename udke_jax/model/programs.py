@@ -1,4 +1,4 @@
-"""Keeping traced functions beside JAX's compiled ones, since on a small picture tracing takes longer than running."""
+"""Compiling a model's programs once, and running them on a batch of tiles on this host's devices."""
 
 from __future__ import annotations
 
@@ -7,21 +7,23 @@ import hashlib
 import math
 import re
 import threading
+from collections.abc import Callable, Hashable, Iterator
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import flax
 import jax
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float
 
+from udke_jax.model.unroll import Observation, unroll
+from udke_jax.model.variables import foreign_parts
 from udke_jax.storage.paths import keep_newest, write_bytes
 
-if TYPE_CHECKING:
-    from collections.abc import Callable, Hashable, Iterator
-
-    from udke_jax.model.interface import Model
-
+Model = Any  # An `interface.Model`, which builds on this module.
+Kernels = Float[np.ndarray, "stages k k"]
 
 _PACKAGE = Path(__file__).parent.parent
 _KEPT = 100 * 2**20  # Bytes.
@@ -37,7 +39,9 @@ class Packed:
 
     def __init__(self, model: Model) -> None:
         leaves, self.tree = jax.tree.flatten(model)
-        self.model, self.kinds = model, [(leaf.shape, leaf.dtype) for leaf in leaves]
+        self.model = model
+        self.foreign = foreign_parts(model)
+        self.kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
         self.weights = jax.device_put(np.concatenate([np.asarray(leaf).ravel() for leaf in leaves]))
         # The tree names the static attributes. The addresses of functions among them differ between runs.
         self.structure = re.sub(r" at 0x[0-9a-fA-F]+", "", repr((self.tree, self.kinds)))
@@ -48,7 +52,11 @@ class Packed:
 
 
 class CachedJit:
-    """`jax.jit` for a function of a model and some arrays, with true float32 products on every device."""
+    """`jax.jit` for a function of a model and some arrays, with true float32 products on every device.
+
+    It keeps traced functions beside JAX's compiled ones. No library does, and on a small picture tracing takes longer
+    than running.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         def exact(*arguments: Any) -> Any:
@@ -69,10 +77,11 @@ class CachedJit:
 
     def _find(self, given: Model | Packed, arguments: tuple[Any, ...]) -> tuple[Any, Any]:
         folder = jax.config.values["jax_compilation_cache_dir"]
-        model, (leaves, tree) = given.model if isinstance(given, Packed) else given, jax.tree.flatten(arguments)
+        model = given.model if isinstance(given, Packed) else given
+        leaves, tree = jax.tree.flatten(arguments)
         shapes = tree, tuple((v.shape, v.dtype) for v in leaves), jax.enable_x64.value
         # A change to a user's own parts would go unnoticed.
-        if not folder or "://" in folder or not type(model).__module__.startswith(f"{_PACKAGE.name}."):
+        if not folder or "://" in folder or (given.foreign if isinstance(given, Packed) else foreign_parts(model)):
             # JAX keeps a function's programs for as long as it lives, so each program gets a function of its own.
             return self._kept((model.config, shapes), lambda: jax.jit(partial(self.exact))), (model, *arguments)
         packed = given if isinstance(given, Packed) else Packed(given)
@@ -129,3 +138,66 @@ def compilations() -> Iterator[list[str]]:
 def _sources() -> list[tuple[str, int, int]]:
     stamps = ((path, path.stat()) for path in sorted(_PACKAGE.rglob("*.py")))
     return [(str(path), stamp.st_size, stamp.st_mtime_ns) for path, stamp in stamps]
+
+
+PIXELS = 2**20  # Of the results that an accelerator works on at once.
+
+
+def finite(array: np.ndarray) -> np.ndarray:
+    if not np.isfinite(array).all():
+        raise FloatingPointError("the model produced NaN or infinity on this picture")
+    return array
+
+
+def accelerators() -> tuple[Any, ...]:
+    """None on a CPU, where a batch is no faster than its tiles one by one."""
+    return () if jax.default_backend() == "cpu" else tuple(jax.local_devices())
+
+
+class TileRestorer:
+    """Runs a model's image steps under given kernels, on `count` canvases of these sides in all."""
+
+    workers = 1  # Threads that may call it at once. XLA spreads one call over the cores.
+
+    def __init__(self, model: Model, sides: tuple[int, ...], count: int) -> None:
+        self.model = model
+        self.batch = 1
+        if devices := len(accelerators()):  # Powers of 2 keep the programs few.
+            fitting = max(PIXELS // (math.prod(sides) * model.config.scale**2), 1)
+            each = min(fitting, 2 * math.ceil(count / devices) - 1)
+            self.batch = devices << (each.bit_length() - 1)
+
+    def __call__(
+        self, observation: Observation, kernels: Kernels, every_stage: bool
+    ) -> Float[np.ndarray, "batch stages height width 3"]:
+        if len(devices := accelerators()) > 1:
+            return np.asarray(_spread(devices, every_stage)(self.model, observation, kernels))
+        return np.asarray((_every_image if every_stage else _last_image)(self.model, observation, kernels))
+
+    def prepare(self, observation: Observation, kernels: Kernels, every_stage: bool) -> None:
+        """Compile without running."""
+        if len(accelerators()) <= 1:
+            (_every_image if every_stage else _last_image).prepare(self.model, observation, kernels)
+
+
+def _images(model: Model, observation: Observation, kernels: Array, every_stage: bool) -> Array:
+    with jax.default_matmul_precision("highest"):
+        images = unroll(model, observation, kernels[:, None].repeat(len(observation.y), 1)).images
+    return images[0 if every_stage else -1 :].swapaxes(0, 1)
+
+
+@CachedJit
+def _every_image(model: Model, observation: Observation, kernels: Array) -> Float[Array, "batch stages height width 3"]:
+    return _images(model, observation, kernels, True)
+
+
+@CachedJit
+def _last_image(model: Model, observation: Observation, kernels: Array) -> Float[Array, "batch 1 height width 3"]:
+    return _images(model, observation, kernels, False)
+
+
+@cache
+def _spread(devices: tuple[Any, ...], every_stage: bool) -> Any:
+    mesh, whole, split = Mesh(np.array(devices), ("tiles",)), PartitionSpec(), PartitionSpec("tiles")
+    run = partial(_images, every_stage=every_stage)
+    return jax.jit(jax.shard_map(run, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False))

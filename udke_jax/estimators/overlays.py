@@ -5,16 +5,12 @@ Such things are sharper than the picture's blur allows. They would narrow its ke
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy import ndimage
 
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
-
-    Plane = Float[np.ndarray, "h w"]
-    Mask = Bool[np.ndarray, "h w"]
+Plane = Float[np.ndarray, "h w"]
+Mask = Bool[np.ndarray, "h w"]
 
 CELL = 4  # Pixels.
 _SOFT = 0.5  # The hardness under which a picture is soft. A resized one has about 1, and a drawn one 2.
@@ -30,7 +26,7 @@ def find(y: Float[np.ndarray, "h w c"], noise: float) -> Mask | None:
     soft, stamps = _stamps(plane[inside], noise)
     if not soft:
         return None
-    for other in (0, 2) if y.shape[-1] == 3 else ():  # An orange date may be as green as its ground.
+    for other in (0, 2) if y.shape[-1] == 3 else ():  # An orange date may be as green as its background.
         stamps |= _stamps(y[..., other][inside], noise)[1]
     if not (stamps.any() or top or bottom or left or right):
         return None

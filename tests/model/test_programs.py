@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from tiny import COMPACT
 
 from udke_jax.model import export_cache
-from udke_jax.model.export_cache import CachedJit, compilations
+from udke_jax.model.programs import CachedJit, compilations
 from udke_jax.model.weights import build
 
 

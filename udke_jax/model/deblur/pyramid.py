@@ -3,54 +3,36 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from jaxtyping import Array, Float
 from scipy import ndimage
 
-from udke_jax.inference.devices import finite
 from udke_jax.kernels import ops
-from udke_jax.model.deblur.estimator import RATIO, levels, spot, weakened
-from udke_jax.model.deblur.kernel_net import Judged
-from udke_jax.model.export_cache import CachedJit
+from udke_jax.kernels.ops import Kernel
+from udke_jax.model.deblur.estimator import RATIO, Judged, levels, spot, weakened, widest_blur
+from udke_jax.model.interface import Measurement, Model, Picture
+from udke_jax.model.programs import CachedJit, finite
 from udke_jax.model.unroll import Observation
 from udke_jax.resampling.grid import Axis, Grid, resample
 from udke_jax.resampling.interpolation import lanczos
 
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float
-
-    from udke_jax.inference.measurement import Measurement, Picture
-    from udke_jax.kernels.ops import Kernel
-    from udke_jax.model.deblur.model import Deblur
-    from udke_jax.model.interface import Model
-
 _CANVASES, _SUPPORTS = (160, 320, 640), (31, 63)  # Each pair is compiled once.
 _ISLAND = 0.03  # A separate patch of a kernel with less of its weight is taken for noise.
 _SMALLEST = 24  # Pixels on a picture's shorter side, below which there is too little to go by.
-# Of Net_K's judgements, in decibels.
-_UNUSABLE, _WORTHWHILE = 1.6, 0.15
-
-NOT_FOUND = "no blur could be found with confidence, so only noise was removed"
 
 
-class Found(NamedTuple):
-    kernel: Kernel
-    fallback: str | None = None  # "input" if the estimate failed its check, so that the blur stays.
-
-
-def estimate(model: Model, measured: Measurement, size: int | None = None) -> Found:
-    """A centred kernel of this size, or else as wide as the blur turns out to be."""
-    side = min(measured.y.shape[:2])
-    widest = size or min(model.config.kernel_size, side // 6 | 1)
-    nothing = Found(np.pad([[1.0]], (size or 3) // 2), "input")
-    if side < _SMALLEST or not np.ptp(measured.y, (0, 1)).any():
-        return nothing
+def estimate(model: Model, measured: Measurement, size: int | None) -> Kernel | None:
+    """A centred kernel of this size, or else as wide as the blur turns out to be. None if it fails its check."""
+    if min(measured.y.shape[:2]) < _SMALLEST or not np.ptp(measured.y, (0, 1)).any():
+        return None
+    widest = size or widest_blur(model.config, measured.y.shape)
     best = _coarse_to_fine(model, measured, _richest_place(measured.y), widest)
-    if best.gain < _WORTHWHILE or best.shortfall > _UNUSABLE:
-        return nothing
+    if not best.usable:
+        return None
     size = size or min(len(ops.trimmed(best.kernel, negligible=1e-3)), widest)
-    return Found(ops.normalise(ops.resized(best.kernel, size)))
+    return ops.normalise(ops.resized(best.kernel, size))
 
 
 def _coarse_to_fine(model: Model, measured: Measurement, centre: np.ndarray, widest: int) -> Any:
@@ -70,15 +52,15 @@ def _improved(model: Model, measured: Measurement, centre: np.ndarray, level: in
     canvas = next((side for side in fitting if 0.9 * sides.max() + margin <= side), fitting[-1])
     part = _shrunk(measured.y, centre, np.minimum(sides, canvas - margin), factor)
     shrunk = measured._replace(**weakened(measured.noise, measured.compression, factor))
-    seen, start = shrunk.on_canvases([part], (canvas, canvas)), ops.resized(kernel, support).astype(np.float32)
-    last = _last_stage(model, seen, start[None], np.float32(level))
+    observation, start = shrunk.on_canvases([part], (canvas, canvas)), ops.resized(kernel, support).astype(np.float32)
+    last = _last_stage(model, observation, start[None], np.float32(level))
     found = Judged._make(finite(np.asarray(v, np.float64)) for v in last)
     return found._replace(kernel=ops.resized(found.kernel, len(kernel) + 12))
 
 
 @CachedJit
-def _last_stage(model: Deblur, seen: Observation, start: Float[Array, "1 k k"], level: Float[Array, ""]) -> Any:
-    return tuple(v[-1, 0] for v in model.net_k0(seen, start, level))
+def _last_stage(model: Any, observation: Observation, start: Float[Array, "1 k k"], level: Float[Array, ""]) -> Any:
+    return tuple(v[-1, 0] for v in model.net_k0(observation, start, level))
 
 
 def _tidied(kernel: Kernel, limit: int) -> Kernel:

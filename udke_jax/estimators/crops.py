@@ -1,52 +1,24 @@
-"""Choosing the crops of a picture from which a model estimates its kernel. They come in a few fixed shapes."""
+"""A picture's most detailed crops, in a few fixed shapes, and what they say about its sharpness."""
 
 from __future__ import annotations
 
 import math
 from itertools import product
-from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
+from jaxtyping import Float
+from scipy import ndimage
 
-from udke_jax.degradation.periodic import periodic_part
-from udke_jax.inference import tiles
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
-
-    Picture = Float[np.ndarray, "h w c"]
-    Crops = Float[np.ndarray, "count rows columns c"]
+Picture = Float[np.ndarray, "h w c"]
+Crops = Float[np.ndarray, "count rows columns c"]
 
 _SIDES = (12, 24, 48, 64)
 _LARGE = 512  # A picture with more than this squared gets larger crops.
-_periodic_part = jax.jit(periodic_part)
 
 
-def pooled(y: Picture, border: int = 0) -> Crops:
+def pooled(y: Picture) -> Crops:
     """Crops that cover the picture, or its most detailed ones, for a model that sums its evidence over them."""
     return most_detailed(y, *pooled_shape(*y.shape[:2]))
-
-
-def periodic(y: Picture, border: int) -> Crops:
-    """One crop without the jump where its edges meet, which would pass for a sharp edge. Mirroring flips the blur."""
-    if min(y.shape[:2]) > tiles.TILE:
-        return np.asarray(_periodic_part(most_detailed(y, 1, tiles.TILE)))
-    sides = [min(n // 16 * 16 or n, tiles.TILE) for n in y.shape[:2]]
-    middle = y[tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(y.shape, sides, strict=False))]
-    return np.asarray(_periodic_part(middle[None]))
-
-
-def mirrored(y: Picture, border: int) -> Crops:
-    """One tile, with a mirrored border if the picture is small."""
-    if min(y.shape[:2]) > tiles.TILE:
-        return most_detailed(y, 1, tiles.TILE)
-    y = tiles.with_border(y, border)
-    first = [tiles.spans(n, tiles.TILE)[0] for n in y.shape[:2]]
-    return tiles.padded(tiles.cut(y, *first), [span.size for span in first])[None]
-
-
-BY_NAME = {"pooled": pooled, "periodic": periodic, "mirrored": mirrored}
 
 
 def pooled_shape(height: int, width: int) -> tuple[int, int]:
@@ -80,3 +52,25 @@ def detail_beyond_noise(y: Picture, noise: float) -> float:
 def _detail(crop: Picture) -> float:
     coarse = crop[::2, ::2, crop.shape[-1] // 2]
     return float(np.square(np.diff(coarse, axis=0)).sum() + np.square(np.diff(coarse, axis=1)).sum())
+
+
+_SHORT, _LONG = 2, 16  # Pixels.
+_STEEP = 0.4  # Most shake of over 10 pixels falls below this, and 2% of sharp photos do.
+_FAINT = 0.1  # With less contrast, there is no edge to judge by.
+
+
+def is_wide(y: Float[np.ndarray, "h w c"]) -> bool:
+    """Whether even the steepest edges climb only a small part of the picture's contrast in a short step."""
+    if min(y.shape[:2]) < 4 * _LONG:
+        return False
+    grey, shares = ndimage.gaussian_filter(pooled(y).mean(-1), 0.6, axes=(1, 2)), []
+    for direction in np.array([(0, 1), (1, 0), (1, 1), (1, -1)]):
+        length = np.hypot(*direction)
+        short, long = (_largest_rise(grey, steps * direction) for steps in (_SHORT, round(_LONG / length)))
+        if long > _FAINT:
+            shares.append(short / long / length**0.7)
+    return len(shares) == 4 and bool(np.mean(shares) < _STEEP)
+
+
+def _largest_rise(grey: Float[np.ndarray, "count rows columns"], step: np.ndarray) -> float:
+    return float(np.quantile(np.abs(grey - np.roll(grey, step, (1, 2)))[:, _LONG:-_LONG, _LONG:-_LONG], 0.999))

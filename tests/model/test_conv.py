@@ -6,7 +6,7 @@ import pytest
 from made import uniform
 from numpy.testing import assert_allclose
 
-from udke_jax.model.layers.conv import conv3x3
+from udke_jax.model.conv import conv3x3
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

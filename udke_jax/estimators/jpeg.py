@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from jaxtyping import Float
 
 from udke_jax.simulation.jpeg import DCT, LUMA_STEPS, YCBCR
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
-
 
 _LOW = ([0, 1, 1, 0, 2, 2, 1], [1, 0, 1, 2, 0, 1, 2])  # The DCT coefficients that most often survive.
 _MIDDLE = np.nonzero((LUMA_STEPS >= 19) & (LUMA_STEPS <= 62))  # From quality 95 up, only these have steps above 1.

@@ -1,0 +1,1 @@
+"""What is measured in a picture without a model: its noise, compression and overlays, and its most detailed crops."""

@@ -1,1 +1,0 @@
-"""From one picture of any size to its enlargement."""

@@ -1,1 +1,0 @@
-"""Estimates made from the pixels, without a model."""
