@@ -65,7 +65,7 @@ def test_a_refusal_names_its_cause_and_writes_nothing(udke, tmp_path, flags, mes
 
 
 @pytest.mark.parametrize("name", ["pool.csv", "pool.png"])
-def test_a_file_beside_the_pool_is_not_replaced_unless_the_pool_is_ours(udke, tmp_path, photos, name):
+def test_a_file_beside_the_pool_is_replaced_only_with_its_pool(udke, tmp_path, photos, name):
     (tmp_path / name).write_text("mine")
     assert f"{name} is in the way" in udke("kernels", photos, "-o", "pool.npz", "--overwrite")[2]
     assert (tmp_path / name).read_text() == "mine"
@@ -89,6 +89,6 @@ def test_pairs_give_their_true_kernels_whatever_the_grid_and_exposure(udke, tmp_
     (found,) = load_pool([tmp_path / "pool.npz"]).values()
     assert found.min() >= 0
     assert np.linalg.norm(found - whole) < 0.1 * np.linalg.norm(whole)
-    assert udke("kernels", "set/lr", "--hr", "set/hr", "-o", "named.npz")[0] == 0
+    assert udke("kernels", "--lr", "set/lr", "--hr", "set/hr", "-o", "named.npz")[0] == 0
     assert_allclose(*load_pool([tmp_path / "named.npz"]).values(), found)
     assert "make a pool of each kind" in udke("kernels", "set", "set/lr/a.png", "-o", "mixed.npz")[2]

@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import shutil
 import struct
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from udke_jax.cli.main import main
 from udke_jax.imagefiles import images
 from udke_jax.imagefiles.picture import to_float
 from udke_jax.kernels.ops import resized
+from udke_jax.model import store
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
@@ -30,6 +32,10 @@ def picture(photo):
 @pytest.fixture(autouse=True)
 def in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+def visible(folder):
+    return sorted(path.name for path in folder.glob("[!.]*"))
 
 
 def near(path, source):
@@ -145,7 +151,7 @@ def test_bad_files_are_named_and_the_rest_done(udke, picture, tmp_path, kind):
     assert "cut.png: damaged" in err
     assert "notes.txt: not a" in err
     assert "absent.png: no such" in err
-    assert [path.name for path in (tmp_path / "out").iterdir()] == ["good.png"]
+    assert visible(tmp_path / "out") == ["good.png"]
 
 
 @pytest.mark.parametrize(
@@ -164,6 +170,8 @@ def test_bad_files_are_named_and_the_rest_done(udke, picture, tmp_path, kind):
         (("-o", "in.png", "--overwrite"), "never overwritten"),
         (("-o", "link.png", "--overwrite"), "never overwritten"),
         (("--save-kernel", "in", "--overwrite"), "never overwritten"),
+        (("--save-kernel", "k.csv"), "must end in .npy or .png"),
+        (("--compare", "OUT.png"), "written twice"),
     ],
 )
 def test_a_refusal_is_one_line_and_writes_nothing(udke, picture, tmp_path, flags, message):
@@ -191,16 +199,42 @@ def test_a_region_and_a_width_are_those_of_the_upright_picture(udke, picture, ki
     assert err == "error: portrait: the region 40,0,8,8 reaches outside the picture, which is 40x48\n"
 
 
-def test_a_side_file_in_a_folder_is_not_replaced_unless_it_is_the_same(udke, picture, tmp_path):
+def test_a_folder_gets_the_files_that_it_lacks_and_keeps_what_is_not_this_jobs(udke, picture, tmp_path):
     picture.save("a.png")
     command = ("upscale", "a.png", "-o", "out/", "--save-kernel")
+    assert udke(*command[:-1])[0] == 0
+    written = (tmp_path / "out/a.png").stat().st_ino
     assert udke(*command)[0] == 0
+    assert visible(tmp_path / "out") == ["a.png", "a.png.kernel.npy", "a.png.kernel.png"]
+    assert (tmp_path / "out/a.png").stat().st_ino == written
     (tmp_path / "out/a.png").unlink()
-    assert udke(*command)[0] == 0
-    (tmp_path / "out/a.png").unlink()
-    (mine := tmp_path / "out/a.png.kernel.npy").write_text("mine")
+    mine = tmp_path / "out/a.png.kernel.npy"
+    mine.write_text("mine")
     assert "kernel.npy exists" in udke(*command)[2]
     assert mine.read_text() == "mine"
+
+
+@pytest.mark.parametrize("command", ["upscale", "deblur"])
+@pytest.mark.parametrize("flag", ["--compare", "--save-kernel"])
+@pytest.mark.parametrize("name", ["a.png", "a", "c.jpg", "c*.jpg", "folder"])
+def test_an_input_after_a_flag_is_never_its_name(udke, picture, tmp_path, command, flag, name):
+    (tmp_path / "folder").mkdir()
+    for file in ("a.png", "b.png", "c.jpg"):
+        picture.save(file)
+    status, _, err = udke(command, "-o", "out/", "--overwrite", flag, name, "b.png")
+    assert status == 1
+    assert f"put {flag} after the inputs" in err
+    assert "--overwrite" not in err
+    assert visible(tmp_path) == ["a.png", "b.png", "c.jpg", "folder"]
+    assert_array_equal(Image.open("a.png"), picture)
+
+
+def test_only_the_kernel_file_that_was_named_is_written(udke, picture, tmp_path):
+    picture.save("in.png")
+    picture.save("psf.png")
+    assert udke("upscale", "in.png", "-o", "out.png", "--save-kernel", "psf.npy", "--overwrite")[0] == 0
+    assert visible(tmp_path) == ["in.png", "out.png", "psf.npy", "psf.png"]
+    assert_array_equal(Image.open("psf.png"), picture)
 
 
 def test_a_row_or_a_name_is_a_kernel_and_one_on_an_offset_is_refused(udke, picture):
@@ -248,11 +282,43 @@ def test_existing_outputs_are_kept_and_a_folder_can_be_continued(udke, picture, 
         picture.save(f"in/{name}.png")
     (tmp_path / "in/out/a.png").write_text("earlier")
     assert udke("upscale", "in/a.png", "-o", "in/out/a.png")[0] == 1
-    status, out, _ = udke("upscale", "in", "-o", "in/out", "--json")
-    assert (status, [json.loads(line)["status"] for line in out.splitlines()]) == (0, ["skipped", "done"])
+
+    def statuses(*flags):
+        status, out, _ = udke("upscale", "in", "-o", "in/out", "--json", *flags)
+        return status, *(json.loads(line)["status"] for line in out.splitlines())
+
+    assert statuses() == (1, "failed", "done")
     assert (tmp_path / "in/out/a.png").read_text() == "earlier"
-    assert udke("upscale", "in", "-o", "in/out", "--overwrite")[0] == 0
+    (tmp_path / "in/out/a.png").unlink()
+    assert statuses("--scale", 2) == (0, "done", "skipped")
+    assert statuses("--overwrite") == (0, "done", "done")
     assert near("in/out/a.png", picture)
+
+
+@pytest.mark.parametrize("change", ["input", "namesake", "scale", "metadata", "kernel", "model"])
+def test_a_stale_output_fails_by_name_and_is_redone_on_request(udke, picture, tmp_path, change):
+    (tmp_path / "in").mkdir()
+    picture.save("in/a.gif")
+    np.save("k.npy", reference.gaussian(7, 1))
+    shutil.copy(store.locate("compact_x2"), "m.safetensors")
+    command = ["upscale", "in", "-o", "out", "--kernel", "k.npy", "--model", "m.safetensors"]
+    assert udke(*command)[0] == 0
+    assert "skipped in/a.gif" in udke(*command)[2]
+    before = (tmp_path / "out/a.png").read_bytes()
+    if change in ("input", "namesake"):
+        ImageOps.invert(picture).save("in/a.gif" if change == "input" else "in/a.png")
+    elif change == "kernel":
+        np.save("k.npy", reference.gaussian(7, 0.8))
+    elif change == "model":
+        shutil.copy(store.locate("compact_x3"), "m.safetensors")
+    else:
+        command += ["--width", 60] if change == "scale" else ["--metadata", "none"]
+    status, _, err = udke(*command)
+    assert status == 1
+    assert "out/a.png exists, and is not known to come from this input" in err
+    assert (tmp_path / "out/a.png").read_bytes() == before
+    assert udke(*command, "--overwrite")[0] == 0
+    assert "skipped" in udke(*command)[2]
 
 
 def test_two_inputs_never_land_on_one_name(udke, picture, tmp_path):
@@ -260,7 +326,7 @@ def test_two_inputs_never_land_on_one_name(udke, picture, tmp_path):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         picture.save(name)
     assert udke("upscale", "x", "y", "x/a.png", "-o", "out", "--format", "png")[0] == 0
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["a.jpg.png", "x_a.png", "y_a.png"]
+    assert visible(tmp_path / "out") == ["a.jpg.png", "x_a.png", "y_a.png"]
 
 
 def test_a_folder_passes_over_what_is_no_picture_and_writes_new_formats_losslessly(udke, picture, tmp_path):
@@ -295,15 +361,13 @@ def test_a_pipe_gets_the_very_file_and_nothing_else(picture, tmp_path, monkeypat
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO((tmp_path / "in.jpg").read_bytes())))
     assert main(["upscale", "-", "-o", "-", "--json", *flags]) == 0
     out, err = capsysbinary.readouterr()
-    assert (out, Image.open(io.BytesIO(out)).format) == (next((tmp_path / "out").iterdir()).read_bytes(), kind)
+    assert (out, Image.open(io.BytesIO(out)).format) == (next((tmp_path / "out").glob("in.*")).read_bytes(), kind)
     assert [json.loads(err)[key] for key in ("input", "output", "status")] == ["-", "-", "done"]
 
 
 def test_the_saved_kernel_can_be_given_back(udke, picture):
     picture.save("in.png")
-    status, out, _ = udke(
-        "upscale", "in.png", "-o", "a.png", "--save-kernel", "k.npy", "--compare", "--json", "--noise", 2
-    )
+    status, out, _ = udke("upscale", "in.png", "-o", "a.png", "--save-kernel", "k", "--compare", "--json", "--noise", 2)
     record = json.loads(out)
     assert status == 0
     assert record["noise"] == 2

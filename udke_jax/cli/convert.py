@@ -20,11 +20,13 @@ def add_export_flags(parser: argparse.ArgumentParser) -> None:
 
 def run_export(args: argparse.Namespace) -> int:
     from udke_jax.model import store
-    from udke_jax.storage import paths
+    from udke_jax.storage import outputs, paths
 
     workdir = paths.parse(args.workdir)
-    paths.refuse_existing(paths.parse(args.output), args.overwrite)
-    stored = store.read(workdir / "latest.safetensors" if args.latest else workdir)
+    best, latest = (workdir / f"{name}.safetensors" for name in ("best", "latest"))
+    source = store.locate(latest if args.latest else workdir)
+    outputs.check_outputs([paths.parse(args.output)], [source, best, latest, *map(Path, args.parts)], args.overwrite)
+    stored = store.read(source)
     store.write(args.output, stored, args.half)
     tell(f"wrote {args.output}: x{stored.config.scale} {stored.config.variant} model, step {stored.info.get('step')}")
     return 0
@@ -39,9 +41,9 @@ def add_import_flags(parser: argparse.ArgumentParser) -> None:
 def run_import(args: argparse.Namespace) -> int:
     from udke_jax.model import store
     from udke_jax.model.paper.torch_import import import_torch
-    from udke_jax.storage import paths
+    from udke_jax.storage import outputs, paths
 
-    paths.refuse_existing(paths.parse(args.output), args.overwrite)
+    outputs.check_outputs([paths.parse(args.output)], args.folder.rglob("*.pth"), args.overwrite)
     stored = import_torch(args.folder, args.scale)
     store.write(args.output, stored)
     tell(f"wrote {args.output}: {stored.config.stages} stages, widths {stored.config.widths}")

@@ -1,69 +1,89 @@
-"""`udke kernels`."""
-
-from __future__ import annotations
+"""`udke kernels`, which writes a pool, its contact sheet and its table."""
 
 import argparse
 import contextlib
+import csv
+import io
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from udke_jax.cli.common import say, tell, use_compilation_cache
 from udke_jax.errors import BAD_INPUT, explain
-from udke_jax.photo import batch
+from udke_jax.reporting.text import spreadsheet
 
-if TYPE_CHECKING:
-    from collections.abc import Callable
-
+if TYPE_CHECKING:  # `udke --help` loads neither NumPy nor JAX.
     from udke_jax.evaluation.cases import Case, TestSet
     from udke_jax.photo.files import FileEstimate
+
+SHOWN = 96  # The most kernels on the contact sheet.
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("photos", nargs="+", metavar="PHOTOS", help="files, folders or wildcards, or folders of LR and HR pairs")
-    add(
-        "--hr",
-        type=Path,
-        metavar="DIR",
-        help="the HR partners of one folder of PHOTOS, in a layout that is not recognised",
-    )
+    add("photos", nargs="*", metavar="PHOTOS", help="files, folders or wildcards, or folders of LR and HR pairs")
+    add("--lr", metavar="DIR", help="the LR side of pairs in a layout that is not recognised, in place of PHOTOS")
+    add("--hr", type=Path, metavar="DIR", help="the HR partners of that folder")
     add("-o", "--output", type=Path, required=True, metavar="POOL.npz", help="POOL.png and POOL.csv go beside it")
     add("--scale", type=int, help="of the model that the pool is for (default: 2, or the scale of --model)")
     add("--noise", type=float, help="the noise's standard deviation in 8-bit grey levels (default: estimated)")
     add("--model", help="a shipped model's name, an exported file or a training workdir")
+    add("--range", dest="value_range", metavar="[BLACK,]WHITE", help="of pairs of more than 8 bits, as for evaluate")
     add("--overwrite", action="store_true", help="replace existing outputs")
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.output.suffix.lower() != ".npz":
-        raise ValueError(f"{args.output}: a pool's name must end in .npz")
-    from udke_jax.photo import pool
+    from udke_jax.photo import batch
+    from udke_jax.storage.outputs import check_outputs
+    from udke_jax.storage.paths import taken, write_bytes, write_text
 
-    photos = _photos(args.photos, args.output.with_suffix(".png"))
-    sheet, table = pool.check_outputs(args.output, args.overwrite)
+    pool = args.output
+    if pool.suffix.lower() != ".npz":
+        raise ValueError(f"{pool}: a pool's name must end in .npz")
+    if args.lr:
+        args.photos = [*args.photos, args.lr]
+    if not args.photos or batch.STREAM in args.photos:
+        raise ValueError("name the files or folders to make a pool from; standard input is not read")
+    photos = batch.sources([match for name in args.photos for match in batch.expand(name)], pool)
+    sheet = pool.with_suffix(".png")
+    table = pool.with_suffix(".csv")
+    check_outputs([pool, sheet, table], [*photos, args.hr] if args.hr else photos, overwrite=True)
+    for path in (sheet, table):  # The user did not name these, so --overwrite covers them only with their pool.
+        if taken(path) and not taken(pool):
+            raise FileExistsError(f"{path} is in the way; choose another name for the pool")
+    check_outputs([pool], overwrite=args.overwrite)
 
     use_compilation_cache()
     from tqdm import tqdm
 
+    from udke_jax.kernels.files import pool_bytes
     from udke_jax.kernels.sample import default_size
     from udke_jax.model.store import load_model
     from udke_jax.photo.files import estimate_file
     from udke_jax.photo.options import Framing, Options
 
     model = load_model(args.model) if args.model else None
-    scale = args.scale if args.scale is not None else model.config.scale if model else 2
+    scale = args.scale
+    if scale is None:
+        scale = model.config.scale if model else 2
     options = Options(Framing(scale), args.noise, model=model)
-    sources: dict[str, Callable[[], FileEstimate]]
-    if sets := _pairs(args.photos, args.hr, scale):
-        scale = _one_scale(sets, scale if model or args.scale else sets[0].scale)
-        size, kind = model.config.kernel_size if model else default_size(scale), "pairs"
-        cases = {f"{test_set.name}/{case.name}": case for test_set in sets for case in test_set.cases}
-        sources = {name: partial(_of_pair, case, scale, size, args.noise) for name, case in cases.items()}
-    else:
-        kind = "photos"
+    sets = _pairs(args, scale)
+    kind = "pairs" if sets else "photos"
+    sources: dict[str, Callable] = {}
+    if not sets:
         sources = {str(photo): partial(estimate_file, photo, options) for photo in photos}
-    found, left_out = {}, {}
+    elif not (model or args.scale):
+        scale = sets[0].scale
+    size = model.config.kernel_size if model else default_size(scale)
+    for pairs in sets:
+        if pairs.scale != scale:
+            raise ValueError(f"the pairs of {pairs.name} are x{pairs.scale}, but the pool is for x{scale}")
+        for case in pairs.cases:
+            sources[f"{pairs.name}/{case.name}"] = partial(_of_pair, case, scale, size, args.noise)
+
+    found = {}
+    left_out = {}
     for name, estimate in tqdm(sources.items(), unit=kind[:-1], leave=False):
         try:
             found[name] = estimate()
@@ -73,34 +93,31 @@ def run(args: argparse.Namespace) -> int:
     if not found:
         raise ValueError(f"none of the {len(sources)} {kind} gave a kernel, so no pool was written")
 
-    pool.write(args.output, found, left_out, scale)
-    tell(f"wrote {args.output}, {sheet} and {table}: x{scale} kernels of {len(found)} of {len(sources)} {kind}")
+    write_bytes(pool, pool_bytes({name: estimate.kernel for name, estimate in found.items()}, scale))
+    write_bytes(sheet, _contact_sheet(found))
+    write_text(table, _table(found, left_out))
+    tell(f"wrote {pool}, {sheet} and {table}: x{scale} kernels of {len(found)} of {len(sources)} {kind}")
     return 0
 
 
-def _pairs(names: list[str], hr: Path | None, scale: int) -> list[TestSet]:
+def _pairs(args: argparse.Namespace, scale: int) -> "list[TestSet]":
     """The sets of pairs that were named, or none if all are plain photos."""
     from udke_jax.evaluation.datasets.select import Selection, holds_pairs
 
-    selection, folders = Selection(scale=scale), [Path(name) for name in names]
-    if hr:
+    folders = [Path(name) for name in args.photos]
+    selection = Selection(folders, scale=scale, value_range=args.value_range)
+    if args.hr:
         if len(folders) > 1:
             raise ValueError("--hr holds the partners of one folder of LR pictures, so name only that")
-        return selection.sides(folders[0], hr)
+        return selection.sides(folders[0], args.hr)
     paired = [folder for folder in folders if holds_pairs(folder, scale)]
     if paired and paired != folders:
         raise ValueError(f"{paired[0]} holds pairs and other inputs do not; make a pool of each kind")
     with contextlib.ExitStack() as copies:
-        return Selection(paired, scale=scale).test_sets(copies) if paired else []
+        return selection.test_sets(copies) if paired else []
 
 
-def _one_scale(sets: list[TestSet], scale: int) -> int:
-    if other := next((test_set for test_set in sets if test_set.scale != scale), None):
-        raise ValueError(f"the pairs of {other.name} are x{other.scale}, but the pool is for x{scale}")
-    return scale
-
-
-def _of_pair(case: Case, scale: int, size: int, noise: float | None) -> FileEstimate:
+def _of_pair(case: "Case", scale: int, size: int, noise: float | None) -> "FileEstimate":
     from udke_jax.estimators.jpeg import estimate_compression
     from udke_jax.evaluation.datasets.pair_kernel import solve_pair
     from udke_jax.photo.files import FileEstimate
@@ -111,14 +128,22 @@ def _of_pair(case: Case, scale: int, size: int, noise: float | None) -> FileEsti
     return FileEstimate(*solve_pair(truth, low, scale, size, noise), estimate_compression(low))
 
 
-def _photos(names: list[str], sheet: Path) -> list[Path]:
-    """Each once, however often it is named."""
-    if batch.STREAM in names:
-        raise ValueError("a pool is made from files, not from standard input")
-    matches = [match for name in names for match in batch.expand(name)]
-    photos = {batch.real(path): path for path, _ in batch.sources(matches, sheet.with_suffix(".npz")) if path}
-    if batch.real(sheet) in photos:
-        raise ValueError(f"{sheet} is among the photos, and inputs are never overwritten; choose another output")
-    if not photos:
-        raise ValueError(f"no files that are pictures in {', '.join(names)}")
-    return list(photos.values())
+def _table(found: "dict[str, FileEstimate]", left_out: dict[str, str]) -> str:
+    from udke_jax.kernels.ops import ellipse
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["photo", "long_width", "short_width", "angle", "noise", "compression", "left_out"])
+    for name, (kernel, noise, compression) in found.items():
+        writer.writerow([spreadsheet(name), *(f"{value:.2f}" for value in (*ellipse(kernel), noise, compression)), ""])
+    writer.writerows([spreadsheet(name), *[""] * 5, spreadsheet(reason)] for name, reason in left_out.items())
+    return text.getvalue()
+
+
+def _contact_sheet(found: "dict[str, FileEstimate]") -> bytes:
+    from udke_jax.reporting import figures
+
+    names = list(found)[:: -(-len(found) // SHOWN)]
+    panels = [(Path(name).name[-18:], found[name].kernel) for name in names]
+    title = f"{len(names)} of {len(found)} kernels" if len(names) < len(found) else ""
+    return figures.panels([panels[start : start + 8] for start in range(0, len(panels), 8)], title, inches=1.6)

@@ -1,37 +1,37 @@
 """`udke upscale` and `udke deblur`."""
 
-from __future__ import annotations
-
 import argparse
+import importlib.util
 import io
 import json
 import os
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from udke_jax import choices
+from udke_jax import __version__, choices
 from udke_jax.cli.common import add_passes_flag, say, use_compilation_cache
 from udke_jax.errors import BAD_INPUT, explain
 from udke_jax.imagefiles import formats
-from udke_jax.photo import batch
 from udke_jax.reporting.text import printable
 
-if TYPE_CHECKING:
-    from collections.abc import Callable
-
+if TYPE_CHECKING:  # `udke --help` loads neither NumPy nor JAX.
+    from udke_jax.photo.batch import Ledger, Task
     from udke_jax.photo.options import Options
 
-
 JSON_VERSION = 1
+# The flags that have no effect on what an output holds.
+_INCIDENTAL = ("inputs", "output", "format", "overwrite", "json", "debug", "save_kernel", "compare", "run")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     _add_shared_flags(
         parser, "for shake or other wide blur: estimate a kernel N output pixels wide, and remove it first"
     )
-    add, size = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument
+    size = parser.add_mutually_exclusive_group().add_argument
     size("--scale", type=_number, help="any factor from 1 to 8 (default: 2, or the scale of --model)")
     size("--width", type=int, metavar="N", help="the output's width in pixels, in place of --scale")
     size("--height", type=int, metavar="N", help="the output's height in pixels, in place of --scale")
@@ -42,8 +42,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_deblur_flags(parser: argparse.ArgumentParser) -> None:
     _add_shared_flags(parser, "the odd width of the kernel to estimate (default: found from the picture, up to 63)")
-    parser.set_defaults(model=choices.DEBLUR_MODEL, scale=1, width=None, height=None)
-    parser.set_defaults(align="center", tile=256, precision="auto")
+    parser.set_defaults(scale=1, width=None, height=None, align="center", tile=256, precision="auto")
 
 
 def _add_shared_flags(parser: argparse.ArgumentParser, kernel_size: str) -> None:
@@ -74,11 +73,25 @@ def _add_shared_flags(parser: argparse.ArgumentParser, kernel_size: str) -> None
     )
     add_passes_flag(parser)
     add(
-        "--save-kernel", nargs="?", const="", metavar="NAME", help="write the kernel as .npy and .png (default: by OUT)"
+        "--save-kernel",
+        nargs="?",
+        const="",
+        metavar="NAME",
+        help="write the kernel to NAME, a .npy or .png file (default: both, named after OUT)",
     )
-    add("--compare", nargs="?", const="", metavar="NAME", help="write a before-and-after figure (default: by OUT)")
+    add(
+        "--compare",
+        nargs="?",
+        const="",
+        metavar="NAME",
+        help="write a before-and-after figure to NAME (default: named after OUT)",
+    )
     add("--json", action="store_true", help="print one line of JSON for each input")
-    add("--overwrite", action="store_true", help="replace existing outputs; without it, those in a folder are skipped")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace existing outputs; without it, a folder's finished pictures are skipped",
+    )
 
 
 def _number(text: str) -> float:
@@ -100,87 +113,99 @@ def _region(text: str) -> tuple[int, ...]:
 def run(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
-    (planned, single), failures, options = batch.plan(args), 0, None
-    messages = sys.stdout if planned[0].output else sys.stderr
-    quiet = single and not sys.stderr.isatty()
+    from udke_jax.photo import batch
+
+    tasks, folder = batch.plan(args)
+    if not all(task.refusal for task in tasks):
+        options = _load_options(args)
+        ledger = folder and batch.Ledger(folder, _settings(args, options))
+    messages = sys.stderr if args.output == batch.STREAM else sys.stdout
+    quiet = not (folder or sys.stderr.isatty())
     layout = "{l_bar}{bar}| {n:.1f}/{total} pictures [{elapsed}<{remaining}]"
-    with tqdm(total=len(planned), bar_format=layout, leave=False, disable=quiet) as bar:
-        for index, task in enumerate(planned):
+    failures = 0
+    with tqdm(total=len(tasks), bar_format=layout, leave=False, disable=quiet) as bar:
+        for index, task in enumerate(tasks):
             record: dict[str, Any] = {"format_version": JSON_VERSION, "input": str(task.source)}
             try:
-                todo = _check(task, args.overwrite, single)
+                if task.refusal:
+                    raise task.refusal
+                record |= _restore(task, options, ledger, args, lambda share: bar.update(0.999 * share))
             except BAD_INPUT as error:
-                record |= {"status": "failed", "error": explain(error)}
-            else:
-                if todo:
-                    options = options or _load_options(args)  # A fault here is every picture's, so it ends the run.
-                    record |= _attempt(task, options, args, lambda share: bar.update(0.999 * share))
-                else:
-                    record |= {"status": "skipped", "output": str(task.output)}
-            failures += record["status"] == "failed"
-            _report(record)
+                message = f"{task.source}: " + explain(error).removeprefix(f"{task.source}: ")
+                record |= {"status": "failed", "error": message}
+                say(f"error: {message}")
+                failures += 1
+            for note in record.get("notes", ()):
+                say(f"warning: {task.source}: {note}")
             if args.json or record["status"] == "done":
                 tqdm.write(json.dumps(record) if args.json else printable(_describe(record)), file=messages)
             bar.update(index + 1 - bar.n)
-    if failures and len(planned) > 1:
-        say(f"{failures} of {len(planned)} inputs failed")
+    if failures and len(tasks) > 1:
+        say(f"{failures} of {len(tasks)} inputs failed")
     return int(failures > 0)
 
 
-def _check(task: batch.Task, overwrite: bool, single: bool) -> bool:
-    """Whether there is anything to do."""
-    from udke_jax.storage.paths import refuse_existing, taken
-
-    task.input_format()
-    if task.refusal:
-        raise ValueError(f"{task.source}: {task.refusal}")
-    if single:
-        for target in task.targets:
-            refuse_existing(target, overwrite)
-    return overwrite or not (task.output and taken(task.output))
-
-
-def _load_options(args: argparse.Namespace) -> Options:
+def _load_options(args: argparse.Namespace) -> "Options":
     use_compilation_cache()
     from udke_jax.kernels.files import read_kernel
     from udke_jax.model.store import load_model
-    from udke_jax.photo.options import Framing, Options
+    from udke_jax.photo.options import Framing, Options, deblurring_model
 
-    model, kernel, scale = load_model(args.model) if args.model else None, args.kernel, args.scale
-    if model and (scale, args.width, args.height) == (None, None, None):
-        scale = model.config.scale
+    model = load_model(args.model) if args.model else None
+    if args.command == "deblur":
+        model = deblurring_model(model)
+    scale = args.scale
+    if (scale, args.width, args.height) == (None, None, None):
+        scale = model.config.scale if model else 2
+    kernel = args.kernel
     # A file comes before a name.
     if kernel and (Path(kernel).exists() or not re.fullmatch(r"[A-Za-z]{3,}(:.*)?", kernel)):
-        kernel = read_kernel(Path(kernel), args.flip_kernel)
+        kernel = read_kernel(Path(kernel), args.flip_kernel, scale)
     framing = Framing(scale, args.width, args.height, args.region, args.align)
     speed = args.tile, args.passes, args.precision
     return Options(framing, args.noise, kernel, args.strength, model, *speed, args.kernel_size)
 
 
-def _attempt(
-    task: batch.Task, options: Options, args: argparse.Namespace, progress: Callable[[float], object]
-) -> dict[str, Any]:
-    from udke_jax.photo.files import Upload, upscale_file
-    from udke_jax.storage.paths import refuse_existing, write_bytes
+def _settings(args: argparse.Namespace, options: "Options") -> list[bytes]:
+    """All that decides an output but its input. Files count by their content."""
+    import numpy as np
 
+    from udke_jax.model.store import locate
+
+    flags = {name: value for name, value in vars(args).items() if name not in _INCIDENTAL}
+    flags |= {"scale": options.framing.scale, "kernel": np.asarray(options.kernel).tolist(), "model": None}
+    files = [locate(args.model)] if args.model else []
+    for name in args.parts:
+        module = None if name.endswith(".py") else importlib.util.find_spec(name)
+        files.append(Path(module.origin if module and module.origin else name))
+    return [json.dumps([__version__, flags], sort_keys=True).encode(), *(file.read_bytes() for file in files)]
+
+
+def _restore(
+    task: "Task", options: "Options", ledger: "Ledger | None", args: argparse.Namespace, progress: Callable
+) -> dict[str, Any]:
+    """Write the task's outputs, and return the rest of its `--json` record."""
+    from udke_jax.photo.files import Upload, upscale_file
+    from udke_jax.storage.paths import write_bytes
+
+    outputs = task.outputs
+    if ledger:
+        job = ledger.job(task)
+        outputs = outputs if args.overwrite else ledger.missing(job, outputs)
+        if not outputs:
+            say(f"skipped {task.source}: {task.output} is up to date")
+            return {"status": "skipped", "output": str(task.output)}
     source = task.source if task.content is None else Upload(io.BytesIO(task.content), str(task.source))
-    kind = formats.by_name(task.output) if task.output else formats.BY_SUFFIX[task.suffix(args.format).lower()]
-    try:
-        enlarged = upscale_file(source, kind, options, args.metadata, task.extras, progress)
-        for name, path in task.extras.items():  # An interrupted run may have left the very same file.
-            if not (path.is_file() and path.read_bytes() == enlarged.extras[name]):
-                refuse_existing(path, args.overwrite)
-        for name, path in task.extras.items():
-            write_bytes(path, enlarged.extras[name])
-        if task.output:
-            write_bytes(task.output, enlarged.content)
-        else:
-            _write_standard_output(enlarged.content)
-    except BAD_INPUT as error:
-        message = explain(error)
-        named = message.startswith(f"{task.source}:")
-        return {"status": "failed", "error": message if named else f"{task.source}: {message}"}
-    return {"status": "done", "output": str(task.output or batch.STREAM), **enlarged.facts}
+    suffix = task.output.suffix if task.output else task.suffix(args.format)
+    enlarged = upscale_file(source, formats.BY_SUFFIX[suffix.lower()], options, args.metadata, task.extras, progress)
+    for role, path in outputs.items():
+        content = enlarged.extras.get(role, enlarged.content)
+        if ledger:
+            ledger.add(job, path, content)
+        write_bytes(path, content)
+    if not task.output:
+        _write_standard_output(enlarged.content)
+    return {"status": "done", "output": str(task.output or "-"), **enlarged.facts}
 
 
 def _write_standard_output(content: bytes) -> None:
@@ -195,15 +220,12 @@ def _write_standard_output(content: bytes) -> None:
         raise OSError(f"cannot write to standard output: {error.strerror or error}") from error
 
 
-def _report(record: dict[str, Any]) -> None:
-    if record["status"] == "failed":
-        say(f"error: {record['error']}")
-    if record["status"] == "skipped":
-        say(f"skipped {record['input']}: {record['output']} exists; pass --overwrite to replace it")
-    for note in record.get("notes", ()):
-        say(f"warning: {record['input']}: {note}")
-
-
 def _describe(record: dict[str, Any]) -> str:
-    noise = f"noise {record['noise']:.2f}" + " (estimated)" * record["noise_estimated"]
-    return f"{record['input']} -> {record['output']}: {record['width']}x{record['height']}, {noise}"
+    levels = record["noise"]
+    noise = f"{levels:.2f}"
+    stored = record.get("noise_in_file_units", levels)
+    if f"{stored:.3g}" != f"{levels:.3g}":
+        noise = f"{stored:.4g} in the file's units, or {levels:.3g} grey levels"
+    if record["noise_estimated"]:
+        noise += " (estimated)"
+    return f"{record['input']} -> {record['output']}: {record['width']}x{record['height']}, noise {noise}"

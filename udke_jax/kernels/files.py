@@ -263,12 +263,3 @@ def _as_stack(array: np.ndarray, count_last: bool) -> np.ndarray:
     if count_last or array.shape[2] == 3 < array.shape[1]:  # Or the colours of a picture.
         stacks.reverse()
     return max(stacks, key=lambda stack: (stack.shape[1] == stack.shape[2] > 1, checks.sums_to_one(stack)))
-
-
-def is_pool(path: Path) -> bool:
-    """Whether `pool_bytes` made this file."""
-    try:
-        with np.load(path, allow_pickle=False) as file:
-            return str(file["format"]) == POOL_FORMAT
-    except (ValueError, OSError, EOFError, KeyError, TypeError, zipfile.BadZipFile):
-        return False

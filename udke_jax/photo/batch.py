@@ -1,38 +1,38 @@
 """Finding the pictures that a command names, and deciding which file each is written to, before any is written."""
 
-from __future__ import annotations
-
+import argparse
+import contextlib
 import dataclasses
-import glob
+import hashlib
 import io
 import os
 import sys
-import unicodedata
 import warnings
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import BinaryIO
 
-from udke_jax.imagefiles import formats
+from udke_jax.imagefiles import formats, images
+from udke_jax.storage.outputs import Claims, check_outputs, folded, real
 
-if TYPE_CHECKING:
-    import argparse
-    from collections.abc import Iterator
 STREAM = "-"  # Standard input or output.
+STDIN = Path(STREAM)  # Compared by identity, since ./- is a file.
 
 
 @dataclasses.dataclass
 class Task:
+    """One input and what is written for it."""
+
     source: Path
-    output: Path | None  # None for standard output.
     content: bytes | None = None  # What came from standard input, in which case `source` is only its name.
-    extras: dict[str, Path] = dataclasses.field(default_factory=dict)
-    refusal: str = ""
+    output: Path | None = None  # None for standard output.
+    extras: dict[str, Path] = dataclasses.field(default_factory=dict)  # By `upscale_file`'s names for them.
+    refusal: Exception | None = None
 
     @property
-    def targets(self) -> list[Path]:
-        """The picture comes last, so that its presence means that the task is done."""
-        return [*self.extras.values(), *filter(None, [self.output])]
+    def outputs(self) -> dict[str, Path]:
+        return {**self.extras, "picture": self.output} if self.output else self.extras
 
     def open(self) -> BinaryIO:
         return self.source.open("rb") if self.content is None else io.BytesIO(self.content)
@@ -45,44 +45,98 @@ class Task:
     def suffix(self, wanted: str | None) -> str:
         """Of an output that the user did not name: the input's if that is written, and else a lossless format's."""
         named = formats.BY_SUFFIX.get(self.source.suffix.lower())
-        if wanted or (named and named.depths):
-            return f".{wanted}" if wanted else self.source.suffix
+        if wanted:
+            return f".{wanted}"
+        if named and named.depths:
+            return self.source.suffix
         try:
             kind = self.input_format()
             if self.content is None or not kind.depths:
-                from udke_jax.imagefiles.images import lossless_format
-
                 with self.open() as file:
-                    kind = lossless_format(file, kind)
+                    kind = images.lossless_format(file, kind)
         except (ValueError, OSError):  # The task will fail, and say why.
             kind = formats.PNG
         return kind.suffixes[0]
 
 
-def plan(args: argparse.Namespace) -> tuple[list[Task], bool]:
-    """The tasks, and whether the output was named as one file."""
+class Ledger:
+    """What the outputs in a folder were made from, so that a run can be continued without keeping a stale one.
+
+    Each line of the file is one hash of the settings, an input, and an output's name and content.
+    """
+
+    def __init__(self, folder: Path, settings: list[bytes]) -> None:
+        self.path = folder / ".udke-outputs"
+        self.settings = _digest(settings)
+        self.entries = set(self.path.read_bytes().split()) if self.path.is_file() else set()
+
+    def job(self, task: Task) -> bytes:
+        with task.open() as file:
+            return _digest([self.settings, hashlib.file_digest(file, "sha256").digest()])  # type: ignore[arg-type]
+
+    def missing(self, job: bytes, outputs: dict[str, Path]) -> dict[str, Path]:
+        """The outputs that are still to be written. One that exists must be this job's."""
+        missing = {}
+        for role, path in outputs.items():
+            if not os.path.lexists(path):
+                missing[role] = path
+            elif _digest([job, os.fsencode(path.name), path.read_bytes()]) not in self.entries:
+                raise FileExistsError(
+                    f"{path} exists, and is not known to come from this input, model and options; "
+                    "pass --overwrite to replace it"
+                )
+        return missing
+
+    def add(self, job: bytes, path: Path, content: bytes) -> None:
+        """Called before the output is written, so that an interruption leaves none without its entry."""
+        with contextlib.suppress(OSError):  # Where files cannot be appended to, nothing will be skipped.
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with self.path.open("ab") as file:
+                file.write(b"\n" + _digest([job, os.fsencode(path.name), content]))
+
+
+def _digest(parts: Iterable[bytes]) -> bytes:
+    return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).hexdigest().encode()
+
+
+def plan(args: argparse.Namespace) -> tuple[list[Task], Path | None]:
+    """The tasks of `upscale` or `deblur`, and the output folder if there is one."""
     if args.inputs.count(STREAM) > 1:
         raise ValueError("standard input (-) holds one picture, so give it once")
     inputs = [match for name in args.inputs for match in expand(name)]
-    output, several = Path(args.output), len(inputs) > 1 or (inputs[0] is not None and inputs[0].is_dir())
+    several = len(inputs) > 1 or inputs[0].is_dir()
+    output = Path(args.output)
+    folder = None
     if args.output == STREAM:
         if several:
             raise ValueError("standard output (-o -) takes one picture, but there are several inputs; give a folder")
         if sys.stdout.isatty():
             raise ValueError("standard output is a terminal; send it to a file or a program, or give -o a name")
-        tasks, single = [_task(inputs[0], None)], True
-    elif single := _names_one_file(args.output, several):
+        tasks = [_task(inputs[0])]
+    elif _names_one_file(args.output, several):
         if args.format and formats.by_name(output) is not formats.BY_SUFFIX[f".{args.format}"]:
             raise ValueError(f"--format {args.format} contradicts the name {output}")
         tasks = [_task(inputs[0], output)]
     else:
-        tasks = _into_folder(inputs, output, args.format)
-        if not tasks:
-            raise ValueError(f"no files that are pictures in {', '.join(args.inputs)}")
+        folder = output
+        tasks = _into_folder(inputs, folder, args.format)
+
+    others = [Path(name) for name in (args.kernel, args.model, *args.parts) if name]
+    claims = Claims([*filter(Path.is_file, others), *(task.source for task in tasks)])
     for task in tasks:
-        task.extras = _extras(task.output, args, len(tasks))
-    _refuse_clashes(tasks, [Path(name) for name in (args.kernel, args.model, *args.parts) if name])
-    return tasks, single
+        task.extras = _extras("--save-kernel", args.save_kernel, ("kernel.npy", "kernel.png"), task, len(tasks))
+        task.extras |= _extras("--compare", args.compare, ("compare.png",), task, len(tasks))
+        try:
+            task.input_format()
+            for path in task.outputs.values():
+                claims.add(path)
+                if path.is_dir():
+                    raise IsADirectoryError(f"{path} is a folder")
+            if not folder:
+                check_outputs(task.outputs.values(), overwrite=args.overwrite)
+        except (ValueError, OSError) as error:
+            task.refusal = error
+    return tasks, folder
 
 
 def _names_one_file(name: str, several: bool) -> bool:
@@ -96,28 +150,22 @@ def _names_one_file(name: str, several: bool) -> bool:
     return False
 
 
-def _task(source: Path | None, output: Path | None) -> Task:
-    if source is not None:
-        return Task(source, output)
+def _task(source: Path, output: Path | None = None) -> Task:
+    if source is not STDIN:
+        return Task(source, None, output)
     if sys.stdin is None or sys.stdin.isatty():
         raise ValueError("nothing is piped into standard input (-)")
-    return Task(Path(STREAM), output, sys.stdin.buffer.read())
+    return Task(source, sys.stdin.buffer.read(), output)
 
 
-def _into_folder(inputs: list[Path | None], output: Path, wanted: str | None) -> list[Task]:
-    # A file that is reached twice is done once, under its own name rather than a link's.
-    found: dict[Path | None, tuple[Path | None, Path]] = {}
-    for source, name in sources(inputs, output):
-        if (key := source and real(source)) not in found or (source and not source.is_symlink()):
-            found[key] = source, name
-    tasks = [_task(source, None) for source, _ in found.values()]
-    paths = [
-        output / name.with_suffix(task.suffix(wanted)) for task, (_, name) in zip(tasks, found.values(), strict=True)
-    ]
+def _into_folder(inputs: list[Path], folder: Path, wanted: str | None) -> list[Task]:
+    found = sources(inputs, folder)
+    tasks = [_task(source) for source in found]
+    paths = [folder / found[task.source].with_suffix(task.suffix(wanted)) for task in tasks]
     # Inputs that would share a name keep their own suffix in it, and then their folder's name.
     for rename in (_keep_suffix, _keep_folder):
-        uses = Counter(map(_key, paths))
-        paths = [rename(task.source, p) if uses[_key(p)] > 1 else p for task, p in zip(tasks, paths, strict=True)]
+        uses = Counter(map(folded, paths))
+        paths = [rename(task.source, p) if uses[folded(p)] > 1 else p for task, p in zip(tasks, paths, strict=True)]
     return [dataclasses.replace(task, output=path) for task, path in zip(tasks, paths, strict=True)]
 
 
@@ -129,76 +177,79 @@ def _keep_folder(source: Path, output: Path) -> Path:
     return output.with_name(f"{real(source).parent.name}_{output.name}")
 
 
-def _key(path: Path) -> str:
-    """Names that some file systems cannot tell apart count as one."""
-    return unicodedata.normalize("NFC", str(real(path))).casefold()
+def _extras(flag: str, name: str | None, roles: tuple[str, ...], task: Task, count: int) -> dict[str, Path]:
+    """The files of one flag: named after the output, or the one that `name` is, or all with `name` as their stem."""
+    if name is None:
+        return {}
+    if name == STREAM or not (name or task.output):
+        raise ValueError(f"the file of {flag} cannot go to standard output or be named after it; give it a name")
+    if not name:
+        return {role: Path(f"{task.output}.{role}") for role in roles}
+    suffix = Path(name).suffix.lower()
+    if suffix[1:].isalpha():
+        paths = {role: Path(name) for role in roles if role.endswith(suffix)}
+    else:
+        paths = {role: Path(name + Path(role).suffix) for role in roles}
+    # The name is optional, so an input that follows the flag is taken for it.
+    for path in (*expand(name), *paths.values()):
+        if path.is_dir() or (path.exists() and formats.claims_picture(path)):
+            raise ValueError(
+                f"{flag} takes {path} for the name of its own file, but it may be an input, and inputs are never "
+                f"overwritten; put {flag} after the inputs, or give it a new name"
+            )
+    if count > 1:
+        raise ValueError(f"{flag} {name} names one file, but there are several inputs; leave the name out")
+    if not paths:
+        raise ValueError(f"{flag} {name}: the name must end in {' or '.join(Path(role).suffix for role in roles)}")
+    return paths
 
 
-def _extras(output: Path | None, args: argparse.Namespace, count: int) -> dict[str, Path]:
-    extras: dict[str, Path] = {}
-    for kind, flag, suffixes in (("kernel", args.save_kernel, (".npy", ".png")), ("compare", args.compare, (".png",))):
-        if flag and count > 1:
-            raise ValueError(f"{flag} names one file, but there are several inputs; leave the name out")
-        if flag is not None:
-            if flag == STREAM or not (flag or output):
-                raise ValueError(f"the {kind} file cannot go to standard output or be named after it; give it a name")
-            name = Path(flag or f"{output}.{kind}")
-            name = name.with_suffix("") if name.suffix.lower() in suffixes else name
-            extras |= {kind + suffix: name.with_name(name.name + suffix) for suffix in suffixes}
-    return extras
-
-
-def _refuse_clashes(tasks: list[Task], other_inputs: list[Path]) -> None:
-    def identity(path: Path) -> tuple[int, int] | None:
-        return (path.stat().st_dev, path.stat().st_ino) if path.exists() else None
-
-    inputs = {identity(path) for path in [*other_inputs, *(task.source for task in tasks)]} - {None}
-    taken: dict[str, Path] = {}
-    for task in tasks:
-        for target in task.targets:
-            if identity(target) in inputs:
-                task.refusal = f"{target} is an input, and inputs are never overwritten; choose another output"
-            elif _key(target) in taken:
-                task.refusal = f"{target} is already the name of an output of {taken[_key(target)]}"
-            elif target.is_dir():
-                task.refusal = f"{target} is a folder"
-            taken.setdefault(_key(target), task.source)
-
-
-def expand(name: str) -> list[Path | None]:
+def expand(name: str) -> list[Path]:
     """Windows' shells leave wildcards to the program. A file that has the very name comes first."""
     if name == STREAM:
-        return [None]
-    if os.path.lexists(name) or not any(mark in name for mark in "*?["):
-        return [Path(name)]
-    # The glob module's ** never ends in a loop of links, so the folders are listed here.
-    stem, deep, rest = name.replace(os.sep, "/").partition("**/")
-    for head, tail in ((stem, rest), (stem.replace("[", "[[]"), rest.replace("[", "[[]"))):  # Brackets may be literal.
-        matches = [Path(match) for match in sorted(glob.glob(head or "."))]  # noqa: PTH207
-        if deep:
-            folders = (match for match in matches if match.is_dir())
-            matches = [file for folder in folders for file in formats.list_files(folder) if file.match(tail or "*")]
-        if pictures := [match for match in matches if match.is_dir() or formats.claims_picture(match)]:
-            return [*pictures]
-    return [Path(name)]
+        return [STDIN]
+    path = Path(name)
+    if not os.path.lexists(path) and set(name) & set("*?["):
+        root = Path(path.anchor)
+        pattern = str(path.relative_to(root))
+        if path.name == "**":  # Folders are searched to any depth anyway.
+            pattern = pattern[:-1]
+        for spelling in (pattern, pattern.replace("[", "[[]")):  # Brackets may be literal.
+            matches = [
+                match
+                for match in sorted(root.glob(spelling))
+                if not any(part.startswith(".") and part not in path.parts for part in match.parts)
+                and ("**" not in pattern if match.is_dir() else formats.claims_picture(match))
+            ]
+            if matches:
+                return matches
+    return [path]
 
 
-def sources(inputs: list[Path | None], output: Path) -> Iterator[tuple[Path | None, Path]]:
-    """Each picture, and its place below the output folder."""
+def sources(inputs: list[Path], output: Path) -> dict[Path, Path]:
+    """Each picture, and its place below the output folder.
+
+    A file that is reached twice counts once, under its own name rather than a link's.
+    """
+    found = {}
+    for source, place in _walk(inputs, real(output)):
+        if real(source) not in found or not source.is_symlink():
+            found[real(source)] = source, place
+    if not found:
+        raise ValueError(f"no files that are pictures in {', '.join(map(str, inputs))}")
+    return dict(found.values())
+
+
+def _walk(inputs: list[Path], output: Path) -> Iterator[tuple[Path, Path]]:
     for path in inputs:
-        if path is None or not path.is_dir():
-            yield path, Path(path.name if path else "stdin")
+        if not path.is_dir():
+            yield path, Path("stdin" if path is STDIN else path.name)
             continue
         files = formats.list_files(path)
-        if real(output) not in (real(path), *real(path).parents):  # Earlier outputs are no inputs.
-            files = [file for file in files if real(output) not in real(file).parents]
+        if not real(path).is_relative_to(output):  # Earlier outputs are no inputs.
+            files = [file for file in files if not real(file).is_relative_to(output)]
         pictures = list(filter(formats.claims_picture, files))
-        if others := len(files) - len(pictures):
-            what = "file that is not a picture" if others == 1 else "files that are not pictures"
-            warnings.warn(f"{path}: passed over {others} {what}", stacklevel=2)
+        if len(pictures) < len(files):
+            others = len(files) - len(pictures)
+            warnings.warn(f"{path}: passed over {others} of {len(files)} files that are not pictures", stacklevel=2)
         yield from ((file, file.relative_to(path)) for file in pictures)
-
-
-def real(path: Path) -> Path:
-    """Unlike `Path.resolve`, this does not raise on a loop of links."""
-    return Path(os.path.realpath(path))

@@ -1,25 +1,19 @@
 """Figures of pictures and kernels side by side."""
 
-from __future__ import annotations
-
 import io
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from udke_jax.imagefiles.picture import to_rgb
 from udke_jax.reporting.text import printable
 
-if TYPE_CHECKING:
-    from collections.abc import Sequence
-
-    from jaxtyping import Float
-
-    Panel = tuple[str, np.ndarray]  # A title, and a picture (h, w, c) or a kernel (k, k).
+Panel = tuple[str, np.ndarray]  # A title, and a picture (h, w, c) or a kernel (k, k).
 
 
-def panels(rows: Sequence[Sequence[Panel]], title: str = "", inches: float = 2.6, software: str = "udke-jax") -> bytes:
+def panels(rows: Sequence[Sequence[Panel]], title: str = "", inches: float = 2.6) -> bytes:
     """A PNG. Pixels are drawn as squares, and all kernels share one colour scale."""
     from matplotlib.figure import Figure
 
@@ -41,7 +35,7 @@ def panels(rows: Sequence[Sequence[Panel]], title: str = "", inches: float = 2.6
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # A file name in a script that the font lacks.
-        figure.savefig(buffer, format="png", dpi=110, metadata={"Software": software})
+        figure.savefig(buffer, format="png", dpi=110, metadata={"Software": "udke-jax"})
     return buffer.getvalue()
 
 
