@@ -7,8 +7,8 @@ import tifffile
 from PIL import Image
 
 from udke_jax.imagefiles import formats, images
-from udke_jax.imagefiles.metadata.transfer import transfer
 from udke_jax.imagefiles.picture import Picture
+from udke_jax.imagefiles.transfer import transfer
 from udke_jax.photo.options import Framing
 from udke_jax.resampling.grid import nearest
 
@@ -33,12 +33,13 @@ def decoded(content):
 
 def carried(content, suffix, keep="safe", **framing):
     """The output as an open file, and its warnings in one string."""
-    picture = decoded(content)
-    grid = Framing(**framing).grid(*picture.pixels.shape[:2])
-    metadata = transfer(picture.metadata, grid, keep, picture.notes)
-    enlarged = Picture(nearest(picture.pixels, grid), picture.layout, metadata)
-    output, lost = images.encode_picture(enlarged, formats.BY_SUFFIX[f".{suffix}"])
-    return io.BytesIO(output), "\n".join(picture.notes + lost)
+    notes, enlarged = [], []
+    for page in images.decode_pages(io.BytesIO(content), "in"):
+        grid = Framing(**framing).grid(*page.pixels.shape[:2])
+        notes += page.notes
+        enlarged.append(Picture(nearest(page.pixels, grid), page.layout, transfer(page.metadata, grid, keep, notes)))
+    output, lost = images.encode_pages(enlarged, formats.BY_SUFFIX[f".{suffix}"])
+    return io.BytesIO(output), "\n".join(dict.fromkeys(notes + lost))
 
 
 def first_page(file):

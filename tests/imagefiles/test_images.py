@@ -90,15 +90,22 @@ def test_the_new_formats_are_turned_once(kind, orientation):
     assert_allclose(result, ImageOps.exif_transpose(image), atol=8)
 
 
-@pytest.mark.parametrize("kind", ["GIF", "AVIF", "HEIF", "JXL"])
-def test_an_animation_gives_its_first_frame_and_says_so(kind):
-    if kind == "JXL":
-        content = imagecodecs.jpegxl_encode(np.stack([RGB, 255 - RGB]))
-    else:
-        content = saved(kind, save_all=True, append_images=[Image.fromarray(255 - RGB)])
-    picture = decoded(content)
-    assert ["frames" in note for note in picture.notes] == [True]
-    assert np.abs(picture.pixels[..., :3] - RGB.astype(int)).mean() < 4
+def animated(kind, **options):
+    return saved(kind, save_all=True, append_images=[Image.fromarray(255 - RGB)], **options)
+
+
+ANIMATIONS = {
+    **{kind: lambda kind=kind: animated(kind) for kind in ("GIF", "PNG", "WEBP", "AVIF", "HEIF", "MPO")},
+    "PNG with a default picture": lambda: animated("PNG", default_image=True),
+    "JPEG XL": lambda: imagecodecs.jpegxl_encode(np.stack([RGB, 255 - RGB])),
+    "10-bit AVIF": lambda: imagecodecs.avif_encode(np.uint16([RGB, 255 - RGB]), 100, bitspersample=10, speed=10),
+}
+
+
+@pytest.mark.parametrize("name", ANIMATIONS)
+def test_an_animation_is_refused(name):
+    with pytest.raises(ValueError, match=r"^in: it is an animation.*save"):
+        images.decode_pages(io.BytesIO(ANIMATIONS[name]()), "in")
 
 
 @pytest.mark.parametrize("kind", ["AVIF", "HEIF"])
@@ -121,12 +128,6 @@ def test_a_gifs_transparency_is_alpha():
 def test_a_jpeg_of_a_rare_kind_is_not_called_damaged():
     with pytest.raises(ValueError, match=r"^in: this kind of JPEG is not read.*convert it"):
         decoded(imagecodecs.jpeg8_encode(RGB.astype("u2") * 16, bitspersample=12))
-
-
-def test_a_deep_avif_animation_gives_its_first_frame():
-    frames = np.stack([RGB, 255 - RGB, RGB // 2]).astype("u2") * 4
-    picture = decoded(imagecodecs.avif_encode(frames, 100, bitspersample=10, speed=10))
-    assert_allclose(to_float(picture.pixels), frames[0] / 1023, atol=2.5 / 1023)
 
 
 def test_a_jpeg_whose_metadata_pillow_refuses_still_gives_its_pixels():

@@ -5,8 +5,7 @@ import pytest
 import reference
 from numpy.testing import assert_allclose, assert_array_equal
 
-from udke_jax.imagefiles.metadata.record import Metadata
-from udke_jax.imagefiles.picture import Layout, Picture
+from udke_jax.imagefiles.picture import Layout, Metadata, Picture
 from udke_jax.photo import pipeline
 from udke_jax.photo.options import Framing, Options
 from udke_jax.photo.samples import of_picture, to_pixels
@@ -98,7 +97,7 @@ def test_stars_in_a_float_file_may_pass_1():
 
 @pytest.mark.parametrize(
     ("dtype", "fill", "declared"),
-    [("f4", np.nan, False), ("f4", -3.4e38, False), ("f4", -9999, False), ("i2", -5, True), ("u1", 0, True)],
+    [("f4", np.nan, False), ("f4", -3.4e38, False), ("f4", -9999, True), ("i2", -5, True), ("u1", 0, True)],
 )
 def test_nodata_stays_nodata_and_leaves_the_rest_alone(scene, dtype, fill, declared):
     truth, low, usual = scene

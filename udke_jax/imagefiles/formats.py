@@ -1,6 +1,7 @@
 """The image formats that are supported, what each can hold, and which files claim to be pictures."""
 
 import os
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ from typing import NamedTuple
 class Format(NamedTuple):
     name: str
     suffixes: tuple[str, ...]
+    signature: bytes  # A regular expression for the first bytes. Pillow's tests need every plugin imported.
+    codec: str  # The module that reads it.
     depths: tuple[str, ...] = ()  # The NumPy dtypes that it is written in, shallowest first. None: it is only read.
     alpha: bool = True
     grey: bool = True
@@ -16,71 +19,45 @@ class Format(NamedTuple):
 
 
 _NUMBERS = (*(f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("u", "")), "float16", "float32", "float64")
-PNG = Format("PNG", (".png", ".apng"), ("uint8", "uint16"), longest=10**6)  # libpng's limit.
-JPEG = Format("JPEG", (".jpg", ".jpeg", ".jpe", ".jfif"), ("uint8",), alpha=False, longest=65500)
-TIFF = Format("TIFF", (".tif", ".tiff"), _NUMBERS)
-WEBP = Format("WebP", (".webp",), ("uint8",), grey=False, longest=16383)
-BMP = Format("BMP", (".bmp",), ("uint8",), alpha=False, profile=False, longest=32767)
-GIF = Format("GIF", (".gif",))
-HEIC = Format("HEIC", (".heic", ".heif", ".hif"))
-AVIF = Format("AVIF", (".avif",))
-JXL = Format("JPEG XL", (".jxl",))
-_ALL = (PNG, JPEG, TIFF, WEBP, BMP, GIF, HEIC, AVIF, JXL)
+PNG = Format("PNG", (".png", ".apng"), rb"\x89PNG\r\n\x1a\n", "png", ("uint8", "uint16"), longest=10**6)  # libpng's.
+JPEG = Format(
+    "JPEG", (".jpg", ".jpeg", ".jpe", ".jfif"), rb"\xff\xd8\xff", "pillow", ("uint8",), alpha=False, longest=65500
+)
+TIFF = Format("TIFF", (".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", "tiff", _NUMBERS)
+WEBP = Format("WebP", (".webp",), rb"RIFF....WEBP", "pillow", ("uint8",), grey=False, longest=16383)
+BMP = Format(
+    "BMP", (".bmp",), rb"BM(.{13}\0{3}|.{0,15}\Z)", "pillow", ("uint8",), alpha=False, profile=False, longest=32767
+)
+GIF = Format("GIF", (".gif",), rb"GIF8[79]a", "pillow")
+AVIF = Format("AVIF", (".avif",), rb"....ftyp(....)*avi[fs]", "heif")
+HEIC = Format("HEIC", (".heic", ".heif", ".hif"), rb"....ftyp(....)*(hei[cxms]|hev[cx]|m[is]f1)", "heif")
+JXL = Format("JPEG XL", (".jxl",), rb"\xff\x0a|\0\0\0\x0cJXL \r\n\x87\n", "jxl")
+_ALL = (PNG, JPEG, TIFF, WEBP, BMP, GIF, AVIF, HEIC, JXL)  # An AVIF file has one of HEIC's brands too.
 BY_SUFFIX = {suffix: kind for kind in _ALL for suffix in kind.suffixes}
-NAMES = ", ".join(kind.name for kind in _ALL[:-1]) + f" or {_ALL[-1].name}"
+NAMES = "PNG, JPEG, TIFF, WebP, BMP, GIF, HEIC, AVIF or JPEG XL"
 
 RAW_ADVICE = "a camera RAW file; develop it first, in darktable or RawTherapee for instance, and export a 16-bit TIFF"
 HEADER = 64  # The bytes that tell formats apart.
-_RAW_SUFFIXES = {
-    *(".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dcr", ".dng", ".erf", ".fff", ".gpr", ".iiq", ".k25", ".kdc", ".mef"),
-    *(".mos", ".mrw", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2", ".rwl", ".sr2", ".srf", ".srw", ".x3f"),
-}
-_RAW_STARTS = (b"IIRO", b"IIRS", b"MMOR", b"IIU\0", b"FUJIFILMCCD-RAW", b"FOVb", b"\0MRM", b"II\x1a\0\0\0HEAPCCDR")
-_UNREAD_SUFFIXES = {
-    *(".czi", ".dcm", ".dds", ".exr", ".fit", ".fits", ".fts", ".j2k", ".jp2", ".jxr", ".lif", ".nd2", ".pbm", ".pcx"),
-    *(".pfm", ".pgm", ".pnm", ".ppm", ".psb", ".psd", ".qoi", ".tga", ".xcf", ".xisf"),
-}
+_RAW_SIGNATURE = rb"IIR[OS]|MMOR|IIU\0|FUJIFILMCCD-RAW|FOVb|\0MRM|II\x1a\0\0\0HEAPCCDR|....ftypcrx |II\*\0....CR\x02"
+_RAW_SUFFIX = re.compile(
+    r"\.(3fr|arw|cr[23w]|dcr|dng|erf|fff|gpr|iiq|k25|kdc|mef|mos|mrw|nef|nrw|orf|pef|raf|rw[2l]|sr[2fw]|x3f)"
+)
+_UNREAD_SUFFIX = re.compile(r"\.(czi|dcm|dds|exr|fits?|fts|j2k|jp2|jxr|lif|nd2|p[bfgnp]m|pcx|ps[bd]|qoi|tga|xcf|xisf)")
 _SIDECAR_SUFFIXES = {".thm", ".ovr", ".msk"}  # Pictures by content, but only previews and masks of another file.
-
-
-def recognise(start: bytes) -> Format | None:
-    """The format of a file that begins with these bytes."""
-    if start.startswith(b"\x89PNG\r\n\x1a\n"):
-        return PNG
-    if start.startswith(b"\xff\xd8\xff"):
-        return JPEG
-    if start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-        return TIFF
-    if start[:4] == b"RIFF" and start[8:12] == b"WEBP":
-        return WEBP
-    if start.startswith(b"BM") and not any(start[15:18]):  # Two letters alone would claim some text files.
-        return BMP
-    if start[:6] in (b"GIF87a", b"GIF89a"):
-        return GIF
-    if start.startswith((b"\xff\x0a", b"\0\0\0\x0cJXL \r\n\x87\n")):
-        return JXL
-    if start[4:8] == b"ftyp":
-        brands = {start[i : i + 4] for i in range(8, min(len(start), int.from_bytes(start[:4])), 4)}
-        if brands & {b"avif", b"avis"}:
-            return AVIF
-        if brands & {b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1"}:
-            return HEIC
-    return None
 
 
 def identify(start: bytes, name: str) -> Format:
     """The format, or an error that says what the file is instead."""
-    kind, suffix = recognise(start), Path(name).suffix.lower()
     if not start:
         raise ValueError(f"{name}: the file is empty")
+    kind = next((kind for kind in _ALL if re.match(kind.signature, start, re.DOTALL)), None)
+    suffix = Path(name).suffix.lower()
     # Most RAW formats are TIFF files whose first picture is a thumbnail.
-    if start.startswith(_RAW_STARTS) or start[4:12] == b"ftypcrx " or (kind is TIFF and start[8:11] == b"CR\2"):
-        raise ValueError(f"{name}: {RAW_ADVICE}")
-    if kind in (None, TIFF) and suffix in _RAW_SUFFIXES:
+    if re.match(_RAW_SIGNATURE, start, re.DOTALL) or (kind in (None, TIFF) and _RAW_SUFFIX.fullmatch(suffix)):
         raise ValueError(f"{name}: {RAW_ADVICE}")
     if kind:
         return kind
-    if suffix in _UNREAD_SUFFIXES:
+    if _UNREAD_SUFFIX.fullmatch(suffix):
         raise ValueError(f"{name}: {suffix} files are not read; convert it to TIFF or PNG first")
     if suffix in BY_SUFFIX and len(start) < HEADER:
         raise ValueError(f"{name}: not a {NAMES} image, or truncated after {len(start)} bytes")
@@ -99,6 +76,22 @@ def by_name(path: Path) -> Format:
     if not kind or not kind.depths:
         raise ValueError(f"{path}: cannot write this format; end the name in .png, .jpg, .tif, .webp or .bmp")
     return kind
+
+
+def world_name(picture: Path) -> Path:
+    """The usual name of the world file that places a picture on a map: `a.pgw` for `a.png`."""
+    return picture.with_suffix(picture.suffix[:2] + picture.suffix[-1:] + "w")
+
+
+def world_file(picture: Path) -> Path | None:
+    """The world file beside a picture, if it has one, looked for in GDAL's order."""
+    return sidecar(picture, world_name(picture).suffix, picture.suffix + "w", ".wld") if picture.suffix else None
+
+
+def sidecar(picture: Path, *suffixes: str) -> Path | None:
+    """The first file that has the picture's stem and one of these suffixes, in either letter case."""
+    names = (picture.stem + case(suffix) for suffix in suffixes for case in (str.lower, str.upper))
+    return next(filter(Path.is_file, map(picture.with_name, names)), None)
 
 
 def list_files(folder: Path) -> list[Path]:
@@ -133,7 +126,8 @@ def is_image(path: Path) -> bool:
 
 def claims_picture(path: Path) -> bool:
     """Also true of pictures that will be refused, such as camera RAW."""
-    return path.suffix.lower() in _RAW_SUFFIXES | _UNREAD_SUFFIXES or is_image(path)
+    suffix = path.suffix.lower()
+    return bool(_RAW_SUFFIX.fullmatch(suffix) or _UNREAD_SUFFIX.fullmatch(suffix)) or is_image(path)
 
 
 def list_images(folder: Path) -> list[Path]:

@@ -1,41 +1,35 @@
 """Finding the samples that stand for no measurement, and the range of the others."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from jaxtyping import Bool
 
-from udke_jax.imagefiles.picture import is_fraction
+from udke_jax.imagefiles.picture import Pixels, is_fraction
 
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Shaped
-
+Mask = Bool[np.ndarray, "h w c"]
 _CUSTOMARY = (-999, -9999, -32767, -99999, -999999)
-_HUGE = 1e30  # Fill values such as -3.4e38 and netCDF's 9.97e36 lie beyond this, and no measurement does.
+_HUGE = 1e30  # No measurement lies beyond this, so -3.4e38 and netCDF's 9.97e36 count as infinite.
 
 
-def undeclared(pixels: Shaped[np.ndarray, "h w c"]) -> float | None:
-    """A customary fill value that the file uses without saying so. It must lie well apart from all the data."""
+def undeclared(pixels: Pixels) -> float | None:
+    """A customary fill value that lies well apart from all the data. It is a reason to ask, and is never assumed."""
     if is_fraction(pixels):
         return None
-    values = pixels[np.isfinite(pixels)]
+    missing = find(pixels, None)
+    values = pixels if missing is None else pixels[~missing]
     if not values.size:
         return None
     limits = np.finfo(pixels.dtype) if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype)
     for end in (values.min(), values.max()):
         value = float(end)
-        if abs(value) > _HUGE:
-            return value
-        if value in _CUSTOMARY or (abs(value) > 255 and end in (limits.min, limits.max)):
+        # The top of a 16-bit type is a saturated pixel, which did measure something.
+        if value in _CUSTOMARY or (end in (limits.min, limits.max) and (value < -255 or value > 65535)):
             rest = values[values != end]
-            if rest.size and min(abs(value - float(rest.min())), abs(value - float(rest.max()))) > abs(value) / 2:
-                # The top of a 16-bit type is a saturated pixel, which did measure something.
-                return None if value in (32767, 65504) else value
+            if rest.size and np.abs(rest.astype(float) - value).min() > abs(value) / 2:
+                return value
     return None
 
 
-def find(pixels: Shaped[np.ndarray, "h w c"], value: float | None) -> Bool[np.ndarray, "h w c"] | None:
+def find(pixels: Pixels, value: float | None) -> Mask | None:
     """Where the samples are `value`, NaN or infinite; None if nowhere."""
     if pixels.dtype.kind != "f":
         missing = None if value is None else pixels == value
@@ -47,9 +41,7 @@ def find(pixels: Shaped[np.ndarray, "h w c"], value: float | None) -> Bool[np.nd
     return missing if missing is not None and missing.any() else None
 
 
-def black_and_white(
-    pixels: Shaped[np.ndarray, "h w c"], missing: Bool[np.ndarray, "h w c"] | None
-) -> tuple[float, float]:
+def black_and_white(pixels: Pixels, missing: Mask | None) -> tuple[float, float]:
     """The range of an 8- or 16-bit unsigned type. For any other, 0 to 1, widened to hold the data."""
     if is_fraction(pixels):
         return 0.0, float(np.iinfo(pixels.dtype).max)

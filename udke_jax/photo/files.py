@@ -1,33 +1,30 @@
 """A picture's whole way, from one image file to another."""
 
-from __future__ import annotations
-
 import dataclasses
-from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from udke_jax.estimators import crops
-from udke_jax.imagefiles import fitting, formats, images
-from udke_jax.imagefiles.metadata.transfer import transfer
-from udke_jax.imagefiles.picture import Picture
+from udke_jax.imagefiles import formats, geometry, images
+from udke_jax.imagefiles.nodata import find as find_nodata
+from udke_jax.imagefiles.picture import Picture, Pixels, is_fraction
+from udke_jax.imagefiles.transfer import georeference, transfer
 from udke_jax.photo import pipeline
-from udke_jax.photo.samples import of_picture, stored_type, to_pixels
+from udke_jax.photo.options import Options, Plan
+from udke_jax.photo.samples import check_declared, of_picture, stored_type, to_pixels
 from udke_jax.reporting import figures
-from udke_jax.resampling.grid import Axis, Grid, resample, within
+from udke_jax.resampling.grid import Axis, Grid, nearest, resample, within
+from udke_jax.resources import check_size
 from udke_jax.storage.paths import npy_bytes
 
-if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable
-    from pathlib import Path
-
-    from jaxtyping import Float
-
-    from udke_jax.photo.options import Options
-
-
+Progress = Callable[[float], object] | None
 SMALLEST = 32  # Pixels on the shorter side.
 LEAST_DETAIL = 1.5  # Grey levels.
+_LONGEST_WORLD_FILE = 2**16  # Bytes.
 _COMPARED = 240  # The side of the part that the figure shows, in output pixels.
 
 
@@ -55,48 +52,118 @@ def upscale_file(
     kind: formats.Format,
     options: Options,
     metadata: str = "safe",
-    extras: Iterable[str] = (),
-    progress: Callable[[float], object] | None = None,
+    extras: Collection[str] = (),
+    progress: Progress = None,
+    *,
+    nodata: float | None = None,
 ) -> Enlarged:
-    """The output in the format `kind`, and any of the extras "kernel.npy", "kernel.png" and "compare.png"."""
-    picture = images.decode(*source) if isinstance(source, Upload) else images.read(source)
-    plan, samples = options.plan(picture.pixels.shape), of_picture(picture)
-    images.check_fits(kind, *plan.grid.shape)
+    """The output in the format `kind`, and any of the extras "kernel.npy", "kernel.png", "compare.png" and "world".
 
-    image, kernel, noise, notes, checked = pipeline.run(samples, plan, progress, stored_type(picture))[:5]
-    notes = picture.notes + notes
-    missing = samples.missing
-    del samples  # Memory peaks next, while the result exists in two types.
-    image = to_pixels(image, picture, missing, plan.grid)
-    enlarged = Picture(image, picture.layout, transfer(picture.metadata, plan.grid, metadata, notes))
-    content, lost = images.encode_picture(enlarged, kind)
+    Each page of a TIFF is restored by itself. The extras and the facts are the first page's, and "pages" has every
+    page's facts. `nodata` replaces the value that the file declares. Whatever can be refused is, before any work.
+    """
+    if isinstance(source, Upload):
+        pages = images.decode_pages(*source)
+    else:
+        formats.by_content(source)
+        with source.open("rb") as file:
+            pages = images.decode_pages(file, str(source))
+    images.check_holds(kind, pages)
+    notes = [note for page in pages for note in page.notes]
+    plans = [options.plan(page.pixels.shape) for page in pages]
+    for page, plan in zip(pages, plans, strict=True):
+        _declare(page, nodata)
+        images.check_fits(kind, *plan.grid.shape)
+    if pages[1:]:  # The outputs are held as pages, as one array and encoded.
+        held = sum(np.prod(plan.grid.shape) * page.pixels[0, 0].nbytes for page, plan in zip(pages, plans, strict=True))
+        height, width, channels = pages[0].pixels.shape
+        check_size(height, width, channels, 3 * held)
+    carried = [transfer(page.metadata, plan.grid, metadata, notes) for page, plan in zip(pages, plans, strict=True)]
+    world = (
+        b"" if isinstance(source, Upload) else _world_file(source, pages[0], plans[0].grid, "world" in extras, notes)
+    )
 
+    results = []
+    records = []
+    for page, plan, kept in zip(pages, plans, carried, strict=True):
+        report = progress and (lambda share: progress(share / len(pages)))
+        pixels, record = _restore_page(page, plan, report, notes, alone=len(pages) == 1)
+        results.append(Picture(pixels, page.layout, kept))
+        records.append(record)
+    content, lost = images.encode_pages(results, kind)
+
+    kernel = np.array(records[0]["kernel"], np.float32)
     makers: dict[str, Callable[[], bytes]] = {
         "kernel.npy": lambda: npy_bytes(kernel),
         "kernel.png": lambda: images.encode(figures.kernel_picture(kernel), formats.PNG, "uint16")[0],
-        "compare.png": lambda: _comparison(picture, enlarged, plan.grid, kernel, source.name),
+        "compare.png": lambda: _comparison(pages[0], results[0], plans[0].grid, kernel, source.name),
+        "world": lambda: world,
     }
-    facts = {
-        "width": plan.grid.columns.size,
-        "height": plan.grid.rows.size,
-        "scale": plan.factor,
-        **({} if options.framing.region is None else {"region": list(plan.box)}),
-        "noise": noise,
-        "noise_estimated": options.noise is None,
-        "kernel": kernel.tolist(),
-        **checked,
-        "notes": list(dict.fromkeys(notes + lost)),
-    }
+    if pages[1:] and set(extras) - {"world"}:
+        notes.append(f"the kernel and the figure are those of page 1 of {len(pages)}; --json gives every page's kernel")
+    facts = records[0] | ({"pages": records} if pages[1:] else {}) | {"notes": list(dict.fromkeys(notes + lost))}
     return Enlarged(content, {name: makers[name]() for name in extras}, facts)
 
 
-def estimate_file(path: Path, options: Options) -> FileEstimate:
+def _declare(picture: Picture, nodata: float | None) -> None:
+    """With NaN for `nodata`, the user says that every number is a measurement."""
+    if nodata is not None:
+        picture.metadata.nodata = nodata
+    check_declared(picture)
+
+
+def _world_file(source: Path, picture: Picture, grid: Grid, wanted: bool, notes: list[str]) -> bytes:
+    """The output's, if it is `wanted`. The notes name the files beside the source that the output will lack."""
+    world = formats.world_file(source)
+    others = [formats.sidecar(source, suffix) for suffix in (".prj", ".rpb", source.suffix + ".aux.xml")]
+    for path in filter(None, others if wanted else [world, *others]):
+        notes.append(f"the georeferencing in {path.name} is not carried over")
+    if not (world and wanted):
+        return b""
+    with world.open("rb") as file:
+        return georeference(
+            geometry.move_world_file, file.read(_LONGEST_WORLD_FILE), picture.metadata, grid, world.name
+        )
+
+
+def _restore_page(
+    page: Picture, plan: Plan, progress: Progress, notes: list[str], alone: bool
+) -> tuple[Pixels, dict[str, Any]]:
+    """The output's samples in the file's own type, and the facts about them."""
+    options = plan.options
+    extent: dict[str, Any] = {"width": plan.grid.columns.size, "height": plan.grid.rows.size, "scale": plan.factor}
+    if options.framing.region is not None:
+        extent["region"] = list(plan.box)
+    missing = None if alone else find_nodata(page.pixels, page.metadata.nodata)
+    if missing is not None and missing.all():  # A stack may have an empty page.
+        return nearest(page.pixels, plan.grid), extent | {
+            "noise": 0.0,
+            "noise_in_file_units": 0.0,
+            "noise_estimated": False,
+            "kernel": [[1.0]],
+        }
+    samples = of_picture(page)
+    image, kernel, noise, found, checked = pipeline.run(samples, plan, progress, stored_type(page))[:5]
+    notes += found
+    missing = samples.missing
+    white = page.peak if is_fraction(page.pixels) else samples.white
+    del samples  # Memory peaks next, while the result exists in two types.
+    estimates = {
+        "noise": noise,
+        "noise_in_file_units": noise * (white / 255),
+        "noise_estimated": options.noise is None,
+        "kernel": kernel.tolist(),
+    }
+    return to_pixels(image, page, missing, plan.grid), extent | estimates | checked
+
+
+def estimate_file(path: Path, options: Options, nodata: float | None = None) -> FileEstimate:
     """A picture with too little detail is refused: a model would answer with the kernel that it expects."""
     picture = images.read(path)
     if min(picture.pixels.shape[:2]) < SMALLEST:
         raise ValueError(f"under {SMALLEST} pixels on a side, it has too little detail to tell its blur")
-    plan, samples = options.plan(picture.pixels.shape, restored=False), of_picture(picture)
-    found = pipeline.run(samples, plan)
+    _declare(picture, nodata)
+    found = pipeline.run(of_picture(picture), options.plan(picture.pixels.shape, restored=False))
     measured = found.measurement
     if crops.detail_beyond_noise(measured.y, measured.noise) < max(LEAST_DETAIL, measured.noise / 3):
         raise ValueError("it has too little detail to tell its blur")
@@ -114,7 +181,7 @@ def _comparison(before: Picture, after: Picture, grid: Grid, kernel: Float[np.nd
     low = before.pixels[top : top + _COMPARED + 5, left : left + _COMPARED + 5]
     # Stretched as one, so that equal values look equal in the two.
     both = np.concatenate([pixels.reshape(1, -1, pixels.shape[-1]) for pixels in (low, restored)], 1)
-    shown, _ = fitting.stretched(dataclasses.replace(before, pixels=both))
+    shown, _ = images.stretched(dataclasses.replace(before, pixels=both))
     first, second = np.split(shown[0], [low[..., 0].size])
     plain = resample(first.reshape(*low.shape[:2], -1), within(Grid(*part), top, left))
     label = "before" if grid.rows.step == 1 else "before (bicubic)"

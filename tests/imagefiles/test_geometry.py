@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
-from carrying import RGB, carried, first_page, saved, tiff
+from carrying import carried, first_page, tiff
 from numpy.testing import assert_allclose
-
-from udke_jax.imagefiles import images
 
 SCALED = {33550: (10.0, 20.0, 0.0), 33922: (2.0, 3.0, 0.0, 5e5, 4e6, 0.0)}
 TURNED = {34264: (8.0, 6, 0, 5e5, 6, -8, 0, 4e6, 0, 0, 0, 0, 0, 0, 0, 1)}
@@ -16,7 +14,7 @@ def georeferenced(tags, raster=1, more=()):
     return tiff(extratags=[*extra, (34735, "H", len(keys), keys), (34737, "s", 0, "UTM|"), *more])
 
 
-def ground(page, column, row):
+def place(page, column, row):
     """Of the middle of a pixel, by the GeoTIFF standard."""
     tags = page.tags
     at = np.array([column, row]) + 0.5 * (page.geotiff_tags["GTRasterTypeGeoKey"] == 1)
@@ -38,11 +36,11 @@ def ground(page, column, row):
         ({"scale": 5, "region": (6, 2, 9, 9)}, (7, 17)),
     ],
 )
-def test_every_pixel_stays_on_its_ground(tags, raster, framing, same_pixel):
+def test_every_pixel_stays_in_its_place(tags, raster, framing, same_pixel):
     source = georeferenced(tags, raster)
     before, after = (first_page(carried(source, "tif", **choice)[0]) for choice in ({"scale": 1}, framing))
     assert all(before.tags[code].value == pytest.approx(value) for code, value in tags.items())
-    assert_allclose(ground(after, *same_pixel), ground(before, 7, 5), rtol=0, atol=1e-5)
+    assert_allclose(place(after, *same_pixel), place(before, 7, 5), rtol=0, atol=1e-5)
     assert (after.geotiff_tags["ProjectedCSTypeGeoKey"], after.geotiff_tags["GTCitationGeoKey"]) == (32632, "UTM")
 
 
@@ -68,7 +66,8 @@ def test_its_loss_is_named(target, keep):
     assert "georeferencing" in carried(georeferenced(SCALED), target, keep)[1]
 
 
-def test_a_world_file_is_named(tmp_path):
-    (tmp_path / "map.png").write_bytes(saved("PNG", RGB))
-    (tmp_path / "map.pgw").write_text("10\n0\n0\n-10\n500000\n4000000\n")
-    assert images.read(tmp_path / "map.png").notes == ["the georeferencing in map.pgw is not carried over"]
+@pytest.mark.parametrize(("tags", "more"), [({34264: (1.0, 2, 3)}, []), (SCALED, [(274, "H", 1, 6)])])
+def test_a_map_that_would_lose_its_place_is_refused(tags, more):
+    with pytest.raises(ValueError, match=r"georeferencing.*--metadata none"):
+        carried(georeferenced(tags, more=more), "tif")
+    assert 34735 not in first_page(carried(georeferenced(tags, more=more), "tif", "none")[0]).tags

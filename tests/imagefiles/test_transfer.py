@@ -1,4 +1,5 @@
 import struct
+from xml.sax.saxutils import escape
 
 import pillow_heif
 import pytest
@@ -7,7 +8,7 @@ from PIL import Image, IptcImagePlugin, PngImagePlugin
 from PIL.ExifTags import IFD
 from PIL.ExifTags import Base as Tag
 
-from udke_jax.imagefiles.metadata import exif as ours
+from udke_jax.imagefiles import exif as ours
 
 pillow_heif.register_heif_opener()
 TARGETS = ["jpg", "png", "webp", "tif"]
@@ -21,9 +22,9 @@ XMP = """<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="http://www.w3.o
 </rdf:Description></rdf:RDF></x:xmpmeta>""".encode()
 
 
-def camera_exif():
+def camera_exif(credit="© Studio"):
     exif = Image.Exif()
-    exif.update({Tag.Make: "Maker", Tag.Artist: "Studio", Tag.Copyright: "© Studio".encode(), Tag.Orientation: 6})
+    exif.update({Tag.Make: "Maker", Tag.Artist: "Studio", Tag.Copyright: credit.encode(), Tag.Orientation: 6})
     exif[Tag.XPTitle] = "Quay\0".encode("utf-16-le")
     exif[IFD.Exif] = {
         Tag.DateTimeOriginal: "2001:02:03 04:05:06",
@@ -42,7 +43,10 @@ def camera_exif():
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("source", ["JPEG", "PNG", "WEBP", "TIFF", "AVIF", "HEIF"])
 def test_each_choice_keeps_what_it_says(source, target):
-    content = saved(source, exif=camera_exif().tobytes())
+    content = saved(source, exif=camera_exif("(c)Studio" if source in ("TIFF", "AVIF") else "© Studio").tobytes())
+    # Pillow spoils the sign in some of the files that it writes, so it is put there afterwards.
+    content = content.replace(b"(c)Studio", "© Studio".encode())
+    assert "© Studio".encode() in content
     (safe, notes), (everything, _), (none, _) = (carried(content, target, keep) for keep in ("safe", "all", "none"))
     for file in (safe, everything):
         image = Image.open(file)
@@ -51,7 +55,7 @@ def test_each_choice_keeps_what_it_says(source, target):
         assert (photo[Tag.DateTimeOriginal], photo[Tag.LensModel]) == ("2001:02:03 04:05:06", "50 mm")
         assert (photo[Tag.ExifImageWidth], photo[Tag.ExifImageHeight]) == image.size == (48, 64)
         assert (photo[Tag.ExposureTime], main[Tag.XPTitle].decode("utf-16-le")) == (0.004, "Quay\0")
-        assert "© Studio".encode() in file.getvalue() or source in ("TIFF", "AVIF")  # There Pillow spoils the input.
+        assert "© Studio".encode() in file.getvalue()
     assert Image.open(everything).getexif().get_ifd(IFD.GPSInfo)[2] == (48, 8, 1.5)
     assert [file.getvalue().count(b"secret") for file in (safe, everything, none)] == [0, 4, 0]
     assert b"Maker" not in none.getvalue()
@@ -84,6 +88,52 @@ def test_xmp_loses_what_is_private_or_false(target):
         assert all(kept in packet for kept in ("Café &amp; quay", 'aux:Lens="50 mm"', 'FullPanoWidthPixels="200"'))
         assert "32" not in packet
     assert "xmp" not in Image.open(carried(source, target, "none")[0]).info
+
+
+def with_user_comment(text):
+    exif = Image.Exif()
+    exif[IFD.Exif] = {Tag.UserComment: b"UNICODE\0" + text.encode("utf-16-be")}
+    return saved("JPEG", exif=exif)
+
+
+def with_text(text):
+    info = PngImagePlugin.PngInfo()
+    info.add_text("Description", text)
+    return saved("PNG", pnginfo=info)
+
+
+CAPTIONS = {
+    "description": lambda text: tiff(description=text, metadata=None),
+    "description beside the shape": lambda text: tiff(description=text),
+    "comment": lambda text: saved("JPEG", comment=text),
+    "user comment": with_user_comment,
+    "text": with_text,
+    "XMP": lambda text: saved("JPEG", xmp=XMP.replace("Café &amp; quay".encode(), escape(text).encode())),
+}
+
+
+@pytest.mark.parametrize("place", CAPTIONS)
+@pytest.mark.parametrize(
+    ("text", "prose"),
+    [
+        ('{"where": [48.1372, 11.5756]}', False),
+        ('[{"y": 48.1372}]', False),
+        ('Flight 3 {"y": 48.1372}', False),
+        ("<fix><y>48.1372</y></fix>", False),
+        ("gain=2\nGPS_Latitude=48.1372", False),
+        ("Quay, lat: -48.1372", False),
+        ("[Untitled] A long quay <1950>, of 48.1372 acres", True),
+    ],
+)
+def test_a_caption_stays_unless_it_holds_data_or_a_position(place, text, prose):
+    files = [carried(CAPTIONS[place](text), "tif", keep)[0].getvalue().replace(b"\0", b"") for keep in ("safe", "all")]
+    assert [b"48.1372" in content for content in files] == [prose, True]
+
+
+def test_gdals_copy_of_the_location_goes():
+    items = '<Item name="EXIF_GPSLatitude">(48) (8) (1.5)</Item><Item name="UNITTYPE" sample="0">K</Item>'
+    file, _ = carried(tiff(extratags=[(42112, "s", 0, f"<GDALMetadata>{items}</GDALMetadata>")]), "tif")
+    assert (b"(48)" in file.getvalue(), b"UNITTYPE" in file.getvalue()) == (False, True)
 
 
 def test_iptc_captions_stay_without_their_place():
@@ -144,4 +194,4 @@ def test_what_is_too_long_for_jpeg_is_named():
 
 def test_a_big_endian_bigtiff_keeps_its_credits():
     picture = decoded(tiff(RGB, bigtiff=True, byteorder=">", extratags=[(Tag.Artist, "s", 0, "Studio")]))
-    assert (picture.metadata.exif.get(ours.MAIN, Tag.Artist), picture.notes) == (b"Studio", [])
+    assert (ours.value(picture.metadata, Tag.Artist), picture.notes) == (b"Studio", [])

@@ -1,7 +1,6 @@
 """PNG. imagecodecs does the pixels, since Pillow has no 16-bit colour; Pillow does the other chunks."""
 
-from __future__ import annotations
-
+import contextlib
 import io
 import logging
 import struct
@@ -12,12 +11,13 @@ import imagecodecs
 import numpy as np
 from PIL import PngImagePlugin
 
-from udke_jax.imagefiles import formats
-from udke_jax.imagefiles.metadata import captions, colour, exif, resolution
-from udke_jax.imagefiles.picture import Layout, Picture
+from udke_jax.imagefiles import colour, exif, formats
+from udke_jax.imagefiles.geometry import UNHELD, Resolution
+from udke_jax.imagefiles.picture import Layout, Picture, refuse_frames
 from udke_jax.resources import TooLargeError, check_size
 
-_SIGNATURE, _HEADER_END = 8, 33
+_SIGNATURE = 8  # Bytes.
+_HEADER_END = 33
 _CHANNELS = {0: 1, 2: 3, 3: 3, 4: 2}  # By colour type.
 _XMP = "XML:com.adobe.xmp"
 _UNCARRIED = {b"sCAL": "pixel size", b"pCAL": "calibration", b"oFFs": "position", b"gmAP": "HDR gain map"}
@@ -25,43 +25,50 @@ _UNCARRIED = {b"sCAL": "pixel size", b"pCAL": "calibration", b"oFFs": "position"
 logging.getLogger("imagecodecs").addHandler(logging.NullHandler())  # It logs each of libpng's warnings.
 
 
-def read(file: BinaryIO) -> Picture:
+def read(file: BinaryIO, kind: formats.Format) -> list[Picture]:
     content = file.read()
-    width, height, _, kind = struct.unpack_from(">IIBB", content, 16)
-    check_size(height, width, _CHANNELS.get(kind, 4))
-    if max(height, width) > formats.PNG.longest:
+    width, height, _, colour_type = struct.unpack_from(">IIBB", content, 16)
+    check_size(height, width, _CHANNELS.get(colour_type, 4))
+    if max(height, width) > kind.longest:
         raise TooLargeError(f"a PNG with a side of {max(height, width)} pixels cannot be read; save it as TIFF")
     pixels = np.atleast_3d(imagecodecs.png_decode(content))
     picture = Picture(pixels, Layout.usual(pixels.shape[-1]))
-    metadata, notes = picture.metadata, picture.notes
+    metadata = picture.metadata
+    notes = picture.notes
     file.seek(_SIGNATURE)
+    # Opening it with Pillow would give no cICP, and nothing that follows the pixels unless it decoded them too.
     stream = PngImagePlugin.PngStream(file)
-    try:
-        # To the end, because text and EXIF may follow the pixels.
-        while (chunk := stream.read())[0] != b"IEND":
-            name, position, length = chunk
+    with contextlib.suppress(SyntaxError, struct.error):  # The file ends after the pixels.
+        for name, position, length in iter(stream.read, None):
+            if name == b"IEND":
+                break
             if name in colour.CHUNKS:
                 metadata.colour_chunks[name] = file.read(length)
-            elif name in (b"iCCP", b"pHYs", b"eXIf", b"tEXt", b"zTXt", b"iTXt", b"acTL"):
+            elif name in (b"iCCP", b"acTL"):
                 stream.call(name, position, length)
+            elif name in (b"pHYs", b"eXIf", b"tEXt", b"zTXt", b"iTXt"):
+                try:
+                    stream.call(name, position, length)
+                except (OSError, SyntaxError, ValueError):
+                    notes.append(f"a {name.decode()} chunk cannot be read, and is left out")
             elif name in _UNCARRIED:
                 notes.append(f"the {_UNCARRIED[name]} in the {name.decode()} chunk is left out")
             file.seek(position + length + 4)
-    except (OSError, SyntaxError, ValueError, struct.error):  # The pixels did decode.
-        notes.append("some of the metadata cannot be read, and is left out")
+    if stream.im_n_frames:  # The picture that other viewers show need not be one of an animation's frames.
+        refuse_frames(stream.im_n_frames + (content.find(b"fcTL") > content.find(b"IDAT")))
     info = stream.im_info
     metadata.text = {key: str(value) for key, value in stream.im_text.items()}
     metadata.xmp = info.get("xmp") or _raw_profile(metadata.text, "xmp")
     stored = info.get("exif") or _raw_profile(metadata.text, "exif") or _raw_profile(metadata.text, "APP1")
-    metadata.exif = exif.parse(stored if isinstance(stored, bytes) else None, notes)
+    exif.parse(picture, stored if isinstance(stored, bytes) else None)
     metadata.profile = info.get("icc_profile")
-    if (records := _raw_profile(metadata.text, "iptc")) and b"\x1c" in records:
-        metadata.iptc = captions.parse_iptc(records[records.index(b"\x1c") :], notes)
+    records = _raw_profile(metadata.text, "iptc") or b""
+    if b"\x1c" in records:
+        exif.parse_iptc(picture, records[records.index(b"\x1c") :])
     if "dpi" in info or "aspect" in info:
         x, y = info.get("dpi") or info["aspect"]
-        metadata.resolution = resolution.Resolution.stated(x, y, "inch" if "dpi" in info else "")
-    picture.note_frames(stream.im_n_frames or 1)
-    return picture
+        metadata.resolution = Resolution.stated(x, y, "inch" if "dpi" in info else "")
+    return [picture]
 
 
 def _raw_profile(text: dict[str, str], name: str) -> bytes | None:
@@ -72,20 +79,21 @@ def _raw_profile(text: dict[str, str], name: str) -> bytes | None:
         return None
 
 
-def encode(picture: Picture) -> bytes:
-    metadata, notes, info = picture.metadata, picture.notes, PngImagePlugin.PngInfo()
+def encode(picture: Picture, kind: formats.Format) -> bytes:
+    metadata = picture.metadata
+    info = PngImagePlugin.PngInfo()
     if metadata.profile:
         info.add(b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.profile))
     for name, content in metadata.colour_chunks.items():
         if not (name == b"sRGB" and metadata.profile):  # The standard forbids the two together.
             info.add(name, content)
-    if metadata.resolution:
-        if stored := metadata.resolution.whole("m", 2**31 - 1):
-            info.add(b"pHYs", struct.pack(">IIB", *stored))
-        else:
-            notes.append(resolution.lost("PNG"))
-    if fields := captions.move_to_exif(metadata.exif, {}, metadata.iptc, "PNG", notes):
-        info.add(b"eXIf", exif.pack(fields, notes))
+    if density := metadata.resolution and metadata.resolution.whole("m", 2**31 - 1):
+        info.add(b"pHYs", struct.pack(">IIB", *density))
+    elif metadata.resolution:
+        picture.notes.append(f"PNG {UNHELD}")
+    exif.take_captions(picture, {}, metadata.iptc, "PNG")
+    if metadata.exif:
+        info.add(b"eXIf", exif.pack(picture))
     if metadata.xmp:
         info.add_itxt(_XMP, metadata.xmp)
     for key, value in metadata.text.items():

@@ -46,7 +46,8 @@ def test_packed_samples_keep_their_counts_and_their_white(bits, tmp_path):
     (tmp_path / "a.tif").write_bytes(content := tiff(counts, bitspersample=bits))
     file, notes = carried(content, "tif", scale=1)
     assert_array_equal(tifffile.imread(file), counts)
-    assert f"{bits}-bit" in notes
+    assert (first_page(file).bitspersample, notes) == (bits, "")
+    assert_allclose(np.asarray(Image.open(carried(content, "png", scale=1)[0])) / 65535, GREY / 255, atol=1e-3)
     assert_allclose(Ranges().read(tmp_path / "a.tif")[..., 0], GREY / 255, atol=1e-3)
     assert_allclose(Image.open(carried(content, "bmp", scale=1)[0]), GREY, atol=1)
 
@@ -104,7 +105,7 @@ def test_only_alpha_is_alpha_and_every_band_is_kept(photometric, extras, layout,
     content = tiff(stored, photometric=photometric, extrasamples=extras, planarconfig=config)
     page = first_page(carried(content, "tif", scale=1)[0])
     assert (decoded(content).layout, list(page.extrasamples)) == (layout, extras)
-    assert_array_equal(page.asarray(), pixels)
+    assert_array_equal(page.asarray(), stored)
     file, notes = carried(content, "png")
     assert ("bands" in notes, "A" in Image.open(file).mode) == (0 in extras, 2 in extras)
 
@@ -136,6 +137,17 @@ def test_a_thumbnail_is_never_taken_for_the_picture(subifds):
     assert (picture.pixels.shape, picture.notes) == (RGB.shape, [])
     with pytest.raises(ValueError, match=r"^in: a camera RAW file; develop it first"):
         decoded(with_thumbnail(GREY.astype("u2"), subifds, photometric="cfa"))
+
+
+def test_a_separate_mask_and_a_palettes_nodata_become_transparency():
+    buffer = io.BytesIO()
+    with tifffile.TiffWriter(buffer) as writer:
+        writer.write(RGB, metadata=None)
+        writer.write(GREY > 90, photometric="mask", subfiletype=4, metadata=None)
+    assert_array_equal(decoded(buffer.getvalue()).pixels, np.dstack([RGB, 255 * (GREY > 90)]))
+    table = np.tile(np.arange(256, dtype="u2") * 257, (3, 1))
+    picture = decoded(tiff(GREY, photometric="palette", colormap=table, extratags=[(42113, "s", 0, "12")]))
+    assert_array_equal(picture.pixels[..., picture.layout.alpha] == 0, GREY == 12)
 
 
 def test_what_is_valid_but_of_no_use_is_not_called_damaged():
