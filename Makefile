@@ -8,7 +8,7 @@ PYTEST = $(BIN)/pytest -n 2 --dist loadfile
 .PHONY: demo docs test test-all lint
 
 demo: $(VENV)/.base
-	$(BIN)/udke demo
+	$(BIN)/udke demo --overwrite
 
 # It runs the tutorials, and fails on any warning.
 docs: $(VENV)/.docs

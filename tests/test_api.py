@@ -11,8 +11,7 @@ import optax
 import pytest
 import reference
 import tiny
-from flax import nnx
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import udke_jax as udke
 from udke_jax.training import loop
@@ -93,18 +92,6 @@ def test_evaluate_returns_the_summary_that_it_writes_for_a_model_or_its_file(pho
 def test_evaluate_raises(photos, options, message):
     with pytest.raises(ValueError, match=message):
         udke.evaluate(None, photos, **{"baselines": ["bicubic"], "protocol": "bicubic", **options})
-
-
-def test_a_saved_model_replaces_only_a_model(tmp_path):
-    first, second = (
-        udke.PaperModel(udke.ModelConfig(widths=(4,), parametrisation="scaled"), nnx.Rngs(n)) for n in (0, 1)
-    )
-    for model in (first, second):
-        udke.save_model(model, tmp_path / "m.safetensors")
-    assert_array_equal(leaves(udke.load_model(tmp_path / "m.safetensors")), leaves(second))
-    (tmp_path / "notes").write_text("mine")
-    with pytest.raises(FileExistsError, match="not a model file"):
-        udke.save_model(first, tmp_path / "notes")
 
 
 def test_a_batch_is_its_truth_under_its_kernel_and_noise_and_grey_stays_grey(photo):

@@ -35,7 +35,7 @@ udke_jax.upscale(numpy.zeros((48, 48, 3), "uint8"))
 print(*sys.modules)
 """
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not [name for name in loaded if re.search("imagecodecs|tifffile|heif|ImagePlugin|imagefiles.codecs", name)]
+    assert not [name for name in loaded if re.search("imagecodecs|tifffile|heif|ImagePlugin|imagefiles.images", name)]
 
 
 def test_the_demo_replaces_only_its_own_figure(udke, tmp_path):
@@ -49,4 +49,4 @@ def test_the_demo_beats_bicubic_and_draws_its_figure(udke, tmp_path):
     bicubic, ours = map(float, re.search(r"bicubic (\S+) dB, ours (\S+) dB", out).groups())
     assert (status, Image.open(tmp_path / "demo.png").format) == (0, "PNG")
     assert ours > bicubic + 3
-    assert udke("demo", "-o", tmp_path / "demo.png")[0] == 0
+    assert "exists" in udke("demo", "-o", tmp_path / "demo.png")[2]

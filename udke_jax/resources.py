@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 import psutil
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 MAX_PIXELS = 250_000_000
 _OVERHEAD = 500 * 2**20  # The runtime and one tile.
@@ -77,23 +77,30 @@ def cores() -> int:
 class _SerialBlas(contextlib.ContextDecorator):
     """Our matrices are small. BLAS's helper threads would spin between them, for seconds on a busy machine.
 
-    The limit is the whole process's, so the last thread to leave lifts it.
+    Their number also changes the rounding, which 8-bit arithmetic turns into whole grey levels. `threadpool_limits`
+    cannot serve: it does nothing in a second thread, and the first to leave would lift the limit for all.
     """
 
     def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
+        self.lock = threading.Lock()
+        self.users = 0
         self.limit: Any = None
 
     def __enter__(self) -> None:
         with self.lock:
-            self.limit = self.limit if self.users else _controller().limit(limits=1, user_api="blas")
             self.users += 1
+            if self.users == 1:
+                OpenBLASController.clear_controlling_thread(force=True)
+                self.limit = _controller().limit(limits=1, user_api="blas")
+                OpenBLASController.clear_controlling_thread()
 
     def __exit__(self, *error: object) -> None:
         with self.lock:
             self.users -= 1
             if not self.users:
+                OpenBLASController.clear_controlling_thread(force=True)
                 self.limit.restore_original_limits()
+                OpenBLASController.clear_controlling_thread()
 
 
 serial_blas = _SerialBlas()

@@ -3,8 +3,8 @@ import pytest
 from made import jpeg, observed
 from PIL import Image
 
-from udke_jax.imagefiles import images
 from udke_jax.estimators.jpeg import estimate_compression, of_table
+from udke_jax.imagefiles import images
 
 
 @pytest.mark.parametrize(("quality", "multiplier"), [(None, 0), (98, 0.04), (95, 0.1), (90, 0.2), (70, 0.6), (50, 1)])

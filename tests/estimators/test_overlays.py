@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 from skimage import data
 
-from udke_jax.inference.estimators import overlays
+from udke_jax.estimators import overlays
 
 
 @pytest.mark.parametrize("kind", ["stamp", "watermark", "frame", "bars"])

@@ -10,9 +10,10 @@ from made import overlaid, softly_halved
 from numpy.testing import assert_allclose
 
 import udke_jax as udke
+from udke_jax.estimators import overlays
 from udke_jax.model import store
 from udke_jax.model.interface import OWN_VARIANTS
-from udke_jax.model.weights import build, shapes_of, weights_of
+from udke_jax.model.weights import build, weights_of
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -59,35 +60,29 @@ def test_a_subclass_is_stored_by_name_and_opens_only_where_it_is_known(tmp_path,
         udke.load_model(tmp_path / "m.safetensors")
 
 
-def test_a_built_in_name_and_state_that_training_would_lose_are_refused():
+def test_a_built_in_name_is_refused():
     with pytest.raises(ValueError, match="'paper' is built in"):
 
         class Impostor(udke.Model, variant="paper"):
             pass
 
-    class Normalised(udke.PaperModel, variant="normalised"):
-        def make_net_x(self, rngs):
-            return nnx.BatchNorm(4, rngs=rngs)
 
-    with pytest.raises(ValueError, match=r"net_x/mean of Normalised is not an nnx\.Param"):
-        shapes_of(dataclasses.replace(tiny.PAPER, variant="normalised"))
+def test_a_model_that_needs_no_border_gets_none(photo):
+    class Borderless(Wiener):
+        HINTS = udke.Model.HINTS._replace(border=0)
 
-
-def test_the_flags_of_earlier_releases_can_be_set_and_read():
-    class Flagged(Wiener):
-        wraps, default_passes, pools_crops, learns_first_kernel = False, 2, True, True
-
-    model, plain = (kind(tiny.PAPER, nnx.Rngs(0)) for kind in (Flagged, Wiener))
-    assert model.hints == plain.hints._replace(border=0, passes=2, kernel_crops="pooled", loss="compact")
-    plain.tight_tiles = True
-    assert plain.hints.halo == 12
-    assert udke.PaperModel.wraps is udke.PaperModel.seamless_estimate is True
-    assert build(tiny.PHOTO).signed_kernels is True
+    config = dataclasses.replace(tiny.PAPER, stages=1, kernel_size=3)
+    model, y = Borderless(config, nnx.Rngs(0)), photo[:48, 200:248] / np.float32(255)
+    expected = model(y[None], 0)[0][0, 0].clip(0, 1)
+    assert_allclose(udke.upscale(y, model=model, noise=0, align="corner").image, expected, atol=1e-5)
 
 
 def test_an_overlay_stays_in_place_under_a_model_that_wraps(photo):
     class Sparing(Wiener):
-        spares_overlays = True
+        def measure_picture(self, y, noise, compression):
+            mask = overlays.find(y, noise)
+            measured = super().measure_picture(overlays.filled(y, mask), noise, compression)
+            return measured._replace(original=y, overlay=mask[..., None])
 
     config = dataclasses.replace(tiny.PAPER, stages=1, kernel_size=3)
     framed = overlaid(softly_halved(photo[:192, 120:312]), "frame")

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from tiny import COMPACT
 
-from udke_jax.model import export_cache
+from udke_jax.model import programs
 from udke_jax.model.programs import CachedJit, compilations
 from udke_jax.model.weights import build
 
@@ -53,7 +53,7 @@ def test_old_traces_make_room_and_other_files_stay(folder, monkeypatch):
     (mine := folder / "traces/notes.txt").write_text("mine")
     for size in range(1, 5):
         CachedJit(lambda model, x: x + 1)(build(COMPACT), np.ones(size, np.float32))
-        monkeypatch.setattr(export_cache, "_KEPT", 2.5 * max(file.stat().st_size for file in mine.parent.iterdir()))
+        monkeypatch.setattr(programs, "_KEPT", 2.5 * max(file.stat().st_size for file in mine.parent.iterdir()))
     assert len(list((folder / "traces").iterdir())) == 3
     assert mine.read_text() == "mine"
 
@@ -65,8 +65,8 @@ def test_only_the_programs_used_last_stay_in_memory(folder, monkeypatch, on_disk
         return len(jax.extend.backend.get_backend().live_executables())
 
     jax.config.update("jax_compilation_cache_dir", str(folder) if on_disk else None)
-    monkeypatch.setattr(export_cache, "_MOST_PROGRAMS", 2)
-    monkeypatch.setattr(export_cache, "_programs", {})
+    monkeypatch.setattr(programs, "_MOST_PROGRAMS", 2)
+    monkeypatch.setattr(programs, "_programs", {})
     run, model = CachedJit(lambda model, x: x + 1), build(COMPACT)
     before, compiled_for = alive(), []
     for size in (1, 2, 1, 3, 1, 2, 4, 5):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from udke_jax.imagefiles.metadata.record import Metadata
+from udke_jax.imagefiles.picture import Metadata
 from udke_jax.imagefiles.picture import Layout, Picture
 from udke_jax.page import views
 

@@ -12,8 +12,8 @@ from PIL import Image
 from scipy import ndimage
 
 from udke_jax import deblur, upscale
-from udke_jax.evaluation.metrics import best_shifted
 from udke_jax.estimators.crops import is_wide
+from udke_jax.evaluation.metrics import best_shifted
 from udke_jax.kernels import ops
 
 SHAKE, INNER = trail(21), np.s_[16:-16, 16:-16]

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from udke_jax.inference import self_ensemble
+from udke_jax.photo import tiled
 
 
 @pytest.mark.parametrize("passes", [2, 4, 8])
@@ -16,6 +16,6 @@ def test_every_flip_is_turned_back_onto_the_same_grid(passes):
         sparse[::3, ::3] = y
         return ndimage.convolve(sparse, kernels[0, ..., None], mode="constant")[None]
 
-    found = self_ensemble.average_flips(lambda each, k: [spread(y, k) for y in each], [y, y[1:]], kernels, passes)
+    found = tiled.average_flips(lambda each, k: [spread(y, k) for y in each], [y, y[1:]], kernels, passes)
     assert_allclose(found[0], spread(y, kernels))
     assert_allclose(found[1], spread(y[1:], kernels))

@@ -8,8 +8,8 @@ from PIL import Image
 from scipy import ndimage
 
 from udke_jax import resources, upscale
-from udke_jax.inference import engine
 from udke_jax.model.programs import compilations
+from udke_jax.photo import tiled
 
 each_scale = pytest.mark.parametrize("scale", [2, *(pytest.param(n, marks=pytest.mark.long) for n in (3, 4))])
 
@@ -123,13 +123,13 @@ def test_a_resizers_name_is_its_kernel(photo):
 
 
 def test_a_frame_of_zeros_changes_neither_the_result_nor_the_work(small, monkeypatch):
-    kernel, sizes, restore = reference.gaussian(11, 1.5), [], engine.Restorer.restore
+    kernel, sizes, restore = reference.gaussian(11, 1.5), [], tiled.restore
 
-    def noting(self, kernels, *rest, **options):
-        sizes.append(kernels.shape[-1])
-        return restore(self, kernels, *rest, **options)
+    def noting(plan, measured, blur, *rest):
+        sizes.append(blur.stages.shape[-1])
+        return restore(plan, measured, blur, *rest)
 
-    monkeypatch.setattr(engine.Restorer, "restore", noting)
+    monkeypatch.setattr(tiled, "restore", noting)
     framed = (np.pad(kernel, 2), np.pad(kernel, 300), np.pad(kernel, ((20, 280), (150, 150))))
     first, *others = (upscale(small, kernel=each).image for each in framed)
     assert sizes == [15] * 3
@@ -205,11 +205,11 @@ def test_borders_neither_wrap_nor_ring(scale):
 @pytest.mark.long
 def test_tiles_agree_with_the_whole(photo, scale, precision, levels):
     low = observed(photo, noise=1)[:211, :173]
-    whole, tiled = (upscale(low, scale, tile=tile, precision=precision) for tile in (256, 128))
+    whole, pieces = (upscale(low, scale, tile=tile, precision=precision) for tile in (256, 128))
     assert_array_equal(whole.kernel, tiled.kernel)
-    assert reference.psnr(whole.image, tiled.image) > 55
+    assert reference.psnr(whole.image, pieces.image) > 55
     # The seams are inside. At the far edges the two differ in how much padding follows.
-    assert np.abs(whole.image - tiled.image)[: -12 * scale, : -12 * scale].max() < levels / 255
+    assert np.abs(whole.image - pieces.image)[: -12 * scale, : -12 * scale].max() < levels / 255
 
 
 def test_many_sizes_share_a_few_compilations(photo):
@@ -282,3 +282,19 @@ def test_a_picture_too_large_for_the_memory_is_refused(monkeypatch):
     monkeypatch.setattr(resources, "available_memory", lambda: 10**9)
     with pytest.raises(ValueError, match=r"needs about 2\.\d GB.*1\.0 GB is free"):
         upscale(np.broadcast_to(np.uint8(0), (3000, 4000, 3)))
+
+
+def test_the_widest_kernel_takes_little_memory_and_does_no_harm(photo, monkeypatch):
+    needs, compile_ = [], jax.stages.Lowered.compile
+
+    def noting(self, *options):
+        compiled = compile_(self, *options)
+        needs.append(compiled.memory_analysis().temp_size_in_bytes)
+        return compiled
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", noting)
+    low = np.uint8(ndimage.gaussian_filter(photo / 1, (31, 31, 0)).reshape(256, 2, 256, 2, 3).mean((1, 3)).round())
+    truth, low = photo[100:260, 100:300], low[50:130, 50:150]
+    result = upscale(low, kernel="gaussian:31").image
+    assert 0 < max(needs) < 200e6
+    assert reference.psnr(result, truth / 255) > reference.psnr(pillow(low, 2) / 255, truth / 255)

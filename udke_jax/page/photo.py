@@ -61,7 +61,7 @@ class Rendering(NamedTuple):
 
 def open_photo(path: Path, name: str) -> Uploaded:
     with path.open("rb") as file:
-        picture = images.decode(file, name)
+        picture = images.decode_pages(file, name)[0]
         file.seek(0)
         kind = formats.identify(file.read(formats.HEADER), name)
         file.seek(0)
@@ -93,11 +93,11 @@ def enlarge(
     facts, name = enlarged.facts, settings.output_name(photo.name, photo.kind)
     cropped = facts["width"] * facts["height"] > LARGEST_SHOWN
     # Restoring the region again takes less time and memory than decoding so large a result.
-    seen = run(settings._replace(region=region), None) if cropped else enlarged
+    shown = run(settings._replace(region=region), None) if cropped else enlarged
     box = region if cropped else settings.region or (0, 0, photo.width, photo.height)
     with photo.path.open("rb") as file:
-        before = images.decode(file, photo.name)
-    pair = views.comparison(before, images.decode(io.BytesIO(seen.content), name), box, photo.levels)
+        before = images.decode_pages(file, photo.name)[0]
+    pair = views.comparison(before, images.decode_pages(io.BytesIO(shown.content), name)[0], box, photo.levels)
     progress(0)
 
     folder.mkdir()

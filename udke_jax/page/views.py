@@ -9,8 +9,7 @@ from matplotlib import colormaps
 from PIL import Image
 
 from udke_jax.imagefiles import formats, images, nodata
-from udke_jax.imagefiles.metadata.record import Metadata
-from udke_jax.imagefiles.picture import Layout, Picture, from_float, is_fraction, opaque, split_alpha
+from udke_jax.imagefiles.picture import Layout, Metadata, Picture, from_float, is_fraction, opaque, split_alpha
 from udke_jax.reporting import figures
 
 if TYPE_CHECKING:

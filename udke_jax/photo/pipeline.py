@@ -65,13 +65,15 @@ def run(samples: Samples, plan: Plan, progress: Progress = None, stored: DTypeLi
     blur = plan.blur or _given_blur(plan) or _estimated_blur(clearest, bands[0], plan)
     stages = _restore(bands, measured, blur, samples, plan, progress, stored) if plan.restored else []
 
-    given = plan.options.noise
-    levels = [float(255 * band.total_noise / samples.white if given is None else given) for band in bands]
+    noise = plan.options.noise
+    if noise is None:
+        noise = 255 * bands[0].total_noise / samples.white
     notes = list(blur.notes)
-    if max(levels) > (trained := plan.model.config.max_noise):
-        notes.append(f"the noise level {max(levels):.1f} is beyond the {trained:g} that the model was trained on")
+    level = max(255 * band.total_noise / band.brackets[0].span for band in bands)
+    if level > (trained := plan.model.config.max_noise) + 0.05:
+        notes.append(f"the noise level {level:.1f} is beyond the {trained:g} that the model was trained on")
     image = stages[-1] if stages else None
-    return Restored(image, _reported(blur, plan), levels[0], notes, dict(blur.facts), clearest, blur, stages)
+    return Restored(image, _reported(blur, plan), float(noise), notes, dict(blur.facts), clearest, blur, stages)
 
 
 def _deblur_then_enlarge(samples: Samples, plan: Plan, progress: Progress, stored: DTypeLike) -> Restored:
@@ -106,7 +108,7 @@ def _normalise(samples: Samples, plan: Plan, channels: slice) -> Exposure:
 def _measure(band: Exposure, bracket: exposure.Bracket, samples: Samples, plan: Plan) -> Measurement:
     model, y = plan.model, bracket.show(band.values)
     noise = 255 * math.hypot(band.noise, (model.grain_as_noise or 0) * band.grain)
-    level = min(noise / bracket.span, max(noise / samples.white, model.config.max_noise))
+    level = min(noise / bracket.span, 255)
     # What the file states of its compression counts only if the pixels show none.
     return model.measure_picture(y, level, estimate_compression(y) or samples.compression)
 

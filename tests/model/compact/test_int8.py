@@ -11,8 +11,8 @@ import tiny
 from flax import nnx
 from numpy.lib.stride_tricks import sliding_window_view
 
+from udke_jax.model.compact import int8
 from udke_jax.model.compact.image_net import TRUNK, Floats, Layer, NetX, unet_forward
-from udke_jax.model.compact.int8 import backend, graph
 from udke_jax.model.compact.int8 import IntegerNet, __name__
 from udke_jax.model.unroll import observe, surveyed, unroll
 from udke_jax.model.weights import assemble, build, weights_of
@@ -33,7 +33,7 @@ class Rounded:
 
     def apply(self, layer, v, limits):
         filters = layer.filters.reshape(-1, *layer.filters.shape[-2:]) * (1 if layer.gain is None else layer.gain)
-        (whole, steps), side = graph.quantise(filters), 3 if len(filters) == 9 else 1
+        (whole, steps), side = int8.quantise(filters), 3 if len(filters) == 9 else 1
         unit = steps * step_of(v[1])
         shift = 0 if layer.shift is None else np.rint(layer.shift / unit) * unit
         patches = sliding_window_view(np.pad(v[0][0], [(side // 2,) * 2] * 2 + [(0, 0)]), (side, side), (0, 1))
@@ -56,7 +56,7 @@ def rearranged(move, v):
 
 def test_no_pair_of_products_overflows_16_bits_and_each_filter_keeps_its_sum():
     filters = np.random.default_rng(0).standard_cauchy((9, 16, 32))
-    whole, steps = graph.quantise(filters)
+    whole, steps = int8.quantise(filters)
     assert 2 * 255 * np.abs(whole.astype(int)).max() < 2**15  # What an x86 without VNNI adds up.
     assert np.abs(whole - filters / steps).max() <= 1
     assert np.abs(whole.sum(0) - filters.sum(0) / steps).max() <= 0.5 + 1e-9
@@ -74,8 +74,8 @@ def test_two_stages_in_integers_are_the_floats_rounded_at_each_layer(scale, widt
         planes = np.float32(np.dstack([rng.normal(0, 2, (16, 24, depth + 12)), rng.uniform(-1, 1, (16, 24, 3))]))
         expected, memory = unet_forward(Rounded(), scaled, (rounded(planes[None] * gains, TRUNK), TRUNK), memory)
         net = IntegerNet(layers, (16, 24), first=stage == 0, last=stage == 1)
-        output, *kept = net(graph.encode(planes[None]), *kept)
-        assert np.linalg.norm(graph.decode(output, depth) - expected[0]) < 0.01 * np.linalg.norm(expected[0])
+        output, *kept = net(int8.encode(planes[None]), *kept)
+        assert np.linalg.norm(int8.decode(output, depth) - expected[0]) < 0.01 * np.linalg.norm(expected[0])
 
 
 def test_the_runtime_is_conditioning_to_report_nothing_before_it_loads(tmp_path):
@@ -92,16 +92,16 @@ def test_without_the_rounding_the_back_end_gives_unrolls_pixels(config, photo, m
     def float_net(layers, shape, first, last):
         return jax.jit(lambda planes, memory=None: unet_forward(Floats(True), layers, planes.clip(*TRUNK), memory))
 
-    monkeypatch.setattr(backend, "IntegerNet", float_net)
-    monkeypatch.setattr(backend, "encode", lambda planes: planes)
-    monkeypatch.setattr(backend, "decode", lambda output, channels: output)
-    monkeypatch.setattr(backend, "Packed", lambda model: model)
+    monkeypatch.setattr(int8, "IntegerNet", float_net)
+    monkeypatch.setattr(int8, "encode", lambda planes: planes)
+    monkeypatch.setattr(int8, "decode", lambda output, channels: output)
+    monkeypatch.setattr(int8, "Packed", lambda model: model)
     for name in ("_solve_x", "_visible"):  # Afresh, and past the export cache.
-        monkeypatch.setattr(backend, name, jax.jit(partial(getattr(backend, name).function)))
+        monkeypatch.setattr(int8, name, jax.jit(partial(getattr(int8, name).function)))
     weights = {name: value * (100 if name.endswith("tail") else 1) for name, value in weights_of(build(config)).items()}
     model = assemble(config, weights)
     observation = surveyed(model, observe(photo[None, 100:116, 200:224] / 255, 2))
     kernels = np.float32([reference.gaussian(11, 1.4), reference.gaussian(11, 1.1)])
     images = jax.jit(unroll)(model, observation, kernels[:, None]).images
     assert np.abs(images[1] - images[0]).max() > 0.01
-    np.testing.assert_allclose(backend.Int8Backend(model)(observation, kernels), images[1], atol=1e-5)
+    np.testing.assert_allclose(int8.Int8Restorer(model)(observation, kernels, False)[0], images[1], atol=1e-5)

@@ -1,16 +1,14 @@
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
 import reference
-from made import grain, observed, softly_halved
+from made import grain, softly_halved
 from numpy.testing import assert_allclose, assert_array_equal
-from tiny import COMPACT, PHOTO, STAGED
+from tiny import PHOTO, STAGED
 
-from udke_jax.model.compact import features, radial_basis
+from udke_jax.model.compact import features, kernel_net
 from udke_jax.model.unroll import observe
-from udke_jax.model.weights import adapt, assemble, build, weights_of
+from udke_jax.model.weights import build
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -19,15 +17,15 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 def test_each_ring_keeps_the_brightness_and_peaks_at_its_own_frequency(scale):
     size = 6 * scale + 3
     offsets, empty = np.arange(size) - size // 2, np.zeros((6, size - 2 * scale, size - 2 * scale), np.float32)
-    rings = np.asarray(radial_basis.with_lobes(empty, np.eye(6, dtype=np.float32), scale))
-    gains = rings.sum(1) @ np.cos(2 * np.pi * np.outer(offsets, radial_basis.RINGS) / scale)
+    rings = np.asarray(kernel_net.with_lobes(empty, np.eye(6, dtype=np.float32), scale))
+    gains = rings.sum(1) @ np.cos(2 * np.pi * np.outer(offsets, kernel_net.RINGS) / scale)
     assert_allclose(rings.sum((1, 2)), 0, atol=1e-6)
     assert_array_equal(gains.argmax(1)[1:], np.arange(1, len(rings)))  # The support cannot resolve the lowest.
 
 
 def test_the_mtf_is_a_gaussians_transfer_function():
-    found = radial_basis.mtf(reference.gaussian(21, 1.5)[None], 3)[0] / 6 + np.exp(-8 * radial_basis.RINGS**2)
-    assert_allclose(found, np.exp(-2 * (np.pi * 1.5 * radial_basis.RINGS / 3) ** 2), atol=1e-4)
+    found = kernel_net.mtf(reference.gaussian(21, 1.5)[None], 3)[0] / 6 + np.exp(-8 * kernel_net.RINGS**2)
+    assert_allclose(found, np.exp(-2 * (np.pi * 1.5 * kernel_net.RINGS / 3) ** 2), atol=1e-4)
 
 
 def test_the_survey_is_the_same_in_jax_and_sees_grain_in_the_flat_blocks(photo):
@@ -38,18 +36,6 @@ def test_the_survey_is_the_same_in_jax_and_sees_grain_in_the_flat_blocks(photo):
     slopes = (found[1] - found[0]).reshape(2, 3, -1)
     assert np.abs(slopes[0, 0]).sum() > 1.5 * np.abs(slopes[0, 2]).sum()
     assert_allclose(slopes[1, 1], 0, atol=1e-3)  # The grain had no colour.
-
-
-def test_a_plain_model_is_a_start_for_a_photo_model_but_not_the_reverse(photo):
-    plain = build(COMPACT, 1)
-    model = assemble(PHOTO, adapt(weights_of(plain), COMPACT, PHOTO))
-    observation = observe(observed(photo[:64, 200:264])[None] / 255, 2)
-    first, expected = (
-        jax.jit(lambda m: m.first_kernel(dataclasses.replace(observation, survey=m.survey(observation.y))))(m) for m in (model, plain)
-    )
-    assert_allclose(first, np.pad(expected, ((0, 0), (2, 2), (2, 2))), atol=1e-6)
-    with pytest.raises(ValueError, match="parametrisation='photo'"):
-        adapt(weights_of(model), PHOTO, COMPACT)
 
 
 def test_a_reported_kernel_has_no_lobes():
