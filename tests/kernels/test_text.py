@@ -82,6 +82,7 @@ def test_square_blocks_are_separate_kernels(tmp_path):
         (table(front=("a,", "b,", "c,")), "line 1 has 'a'"),
         (table()[1:], "line 1 has an empty cell"),
         ("", "no table"),
+        (table(";", cell="{} %"), "no table|in place of a number"),
         (b"PK\3\4\0\0\0\1\2", "save a spreadsheet as CSV"),
     ],
 )

@@ -1,17 +1,11 @@
 """Between the corner grid, where LR pixel i lies on HR pixel `scale * i`, and the centre grid of ordinary resizers."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from udke_jax.degradation.xla import HIGHEST
 from udke_jax.resampling.interpolation import windowed_sinc
-
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float
 
 
 def positions(size: int) -> Float[np.ndarray, " size"]:

@@ -16,13 +16,8 @@ SMALLEST_PICTURE = 32  # Pixels on the longer side.
 def checked(kernel: ArrayLike, name: str = "the kernel") -> Kernel:
     """A user's kernel as `normalise` gives it, or a ValueError that says what is wrong and how to mend it."""
     matrix = np.ma.filled(np.ma.asarray(kernel, np.float64), 0)
-    if matrix.ndim == 2 and np.isfinite(matrix).all() and matrix.any() and max(matrix.shape) >= 5:
-        check_layout(matrix, name)
-    return normalise(matrix, name)
-
-
-def check_layout(matrix: Matrix, name: str) -> None:
-    """Refuse a kernel in an FFT's layout, on an offset or flattened into a line, and a picture."""
+    if matrix.ndim != 2 or not np.isfinite(matrix).all() or min(matrix.shape) < 1 or max(matrix.shape) < 5:
+        return normalise(matrix, name)
     if _origin_in_corner(matrix):
         raise ValueError(
             f"{name} has its origin in a corner and wraps around the edges, as in an FFT's layout; "
@@ -42,6 +37,7 @@ def check_layout(matrix: Matrix, name: str) -> None:
         raise ValueError(
             f"{name} does not fade toward its edges, so it looks like a picture; if it is a blur, divide it by its sum"
         )
+    return normalise(matrix, name)
 
 
 def sums_to_one(matrices: Float[np.ndarray, "*count rows columns"]) -> bool:
@@ -91,8 +87,3 @@ def _flattened_side(matrix: Matrix) -> int:
     line = matrix.ravel()
     peaks = np.flatnonzero((line[1:-1] > line[:-2]) & (line[1:-1] > line[2:]))
     return side if len(peaks) >= 3 and np.abs(np.diff(peaks) - side).max() <= 1 else 0
-
-
-def diagnose(kernel: Matrix) -> list[str]:
-    checked(kernel)
-    return []

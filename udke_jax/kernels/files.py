@@ -28,8 +28,18 @@ MOST_NUMBERS = 50_000_000
 MOST_BYTES = 256 * 2**20  # Of one file, unpacked. Text may have a sixteenth of it.
 _ARRAYS = (".mat", ".npy", ".npz")
 _TEXTS = (".csv", ".tsv", ".txt", ".dat", ".asc", ".prn")
-_DAMAGE = (ValueError, OSError, EOFError, LookupError, TypeError, RuntimeError)
-_DAMAGE += (zipfile.BadZipFile, zlib.error, struct.error, csv.Error)  # type: ignore[assignment]
+_DAMAGE = (
+    ValueError,
+    OSError,
+    EOFError,
+    LookupError,
+    TypeError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+    struct.error,
+    csv.Error,
+)
 
 
 def read_kernels(path: Path, scale: int | None = None) -> dict[str, Matrix]:
@@ -236,7 +246,7 @@ def _kernels_among(arrays: Iterable[np.ndarray], count_last: bool, path: Path) -
         _limit(numbers, MOST_NUMBERS, "numbers")
         if array.dtype.kind in "fiub" and array.ndim > 1 and array.size > 1:
             stacks.append(_as_stack(array, count_last))
-    any_normalised = any(map(checks.sums_to_one, stacks))
+    any_normalised = any(checks.sums_to_one(stack) for stack in stacks if min(stack.shape[1:]) > 1)
     kept = []
     for stack in stacks:
         shape = stack.shape[1:]

@@ -1,19 +1,13 @@
 """Kernels by name: the filters of common resizers, a Gaussian and a disk."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from udke_jax.choices import KERNELS
 from udke_jax.kernels.centre_grid import centred_size, positions
-from udke_jax.kernels.ops import trimmed
+from udke_jax.kernels.ops import Kernel, trimmed
 from udke_jax.resampling.interpolation import cubic, lanczos, windowed_sinc
-
-if TYPE_CHECKING:
-    from udke_jax.kernels.ops import Kernel
 
 # Each is a function of the distance in LR pixels.
 RESIZERS = {

@@ -3,25 +3,22 @@
 Each family is a function of pixel positions measured in units of the kernel's nominal width.
 """
 
-from __future__ import annotations
-
+from collections.abc import Mapping
 from functools import partial
 from numbers import Integral
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from udke_jax.degradation.checks import as_scale
 from udke_jax.degradation.xla import HIGHEST
 from udke_jax.kernels.ops import resized
 
-if TYPE_CHECKING:
-    from collections.abc import Mapping
-
-    from jaxtyping import Array, Float
-
+Kernel = Float[Array, "k k"]
+Points = Float[Array, "2 k k"]  # The row and the column of each tap.
+Scalar = Float[Array, ""]
 
 FAMILIES = {"gaussian": 0.14, "mixture": 0.44, "defocus": 0.12, "shake": 0.16, "resize": 0.14}
 NARROWEST = 0.55  # HR pixels; any narrower and a kernel is a single tap.
@@ -36,10 +33,12 @@ class Draws:
     """Hands out slices of one random array, which is far cheaper to compile than a key for each draw."""
 
     def __init__(self, key: Array, count: int) -> None:
-        self.values, self.used = jax.random.uniform(key, (count,), minval=1e-6, maxval=1 - 1e-6), 0
+        self.values = jax.random.uniform(key, (count,), minval=1e-6, maxval=1 - 1e-6)
+        self.used = 0
 
     def uniform(self, low: float = 0, high: float | Array = 1, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
-        start, self.used = self.used, self.used + int(np.prod(shape))
+        start = self.used
+        self.used += int(np.prod(shape))
         return low + (high - low) * self.values[start : self.used].reshape(shape)
 
     def normal(self, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
@@ -71,14 +70,14 @@ def _sample_kernels(key: Array, count: int, size: int, scale: int) -> Float[Arra
 
 def sample_kernel(
     key: Array, size: int, scale: int, families: Mapping[str, float], lens: bool | Array = False
-) -> Float[Array, "k k"]:
+) -> Kernel:
     """One kernel of sum 1, centred on its centroid.
 
     Only the "resize" family has negative lobes. `lens` asks for a camera's share of a soft picture's blur: a little
     narrower than the typical width, and a Gaussian in place of a resizer's filter.
     """
     draw = Draws(key, 128 + size * size)
-    grid = jnp.asarray(np.indices((size, size)) - size // 2, jnp.float32)
+    grid = _grid(size)
     widest = min(1.1 * scale, size / 4.5)
     typical = min(0.74 * scale, 0.7 * widest) * jnp.exp(0.2 * draw.normal())
     anything = NARROWEST * (widest / NARROWEST) ** draw.uniform()
@@ -91,16 +90,15 @@ def sample_kernel(
         "shake": _shake(draw, points, 1 / width),
         "resize": resizer(draw, grid[0, :, 0] / scale),
     }
-    shares = np.cumsum([families[name] for name in shapes])
-    choice = (draw.uniform() > shares[:-1] / shares[-1]).sum()
+    choice = _choose(draw, [families[name] for name in shapes])
     choice = jnp.where(lens & (choice == len(shapes) - 1), 0, choice)
-    return _centre(jnp.stack(list(shapes.values()))[choice], grid)
+    return _centre(jnp.stack(list(shapes.values()))[choice])
 
 
-def sample_wide_kernel(key: Array, size: int, families: Mapping[str, float]) -> Float[Array, "k k"]:
+def sample_wide_kernel(key: Array, size: int, families: Mapping[str, float]) -> Kernel:
     """A kernel at scale 1 that may fill its support: shake, a disc, a Gaussian, or for "resize" no blur at all."""
     draw = Draws(key, 96)
-    grid = jnp.asarray(np.indices((size, size)) - size // 2, jnp.float32)
+    grid = _grid(size)
     reach = size // 2 - 1
     radius = 1.2 * (0.7 * reach / 1.2) ** draw.uniform()
     shapes = {
@@ -109,13 +107,23 @@ def sample_wide_kernel(key: Array, size: int, families: Mapping[str, float]) -> 
         "gaussian": _gaussian(draw, 2.4 * grid / radius),
         "resize": jnp.exp(-8 * (grid**2).sum(0)),
     }
-    shares = np.cumsum([families[name] for name in shapes])
-    return _centre(jnp.stack(list(shapes.values()))[(draw.uniform() > shares[:-1] / shares[-1]).sum()], grid)
+    choice = _choose(draw, [families[name] for name in shapes])
+    return _centre(jnp.stack(list(shapes.values()))[choice])
 
 
-def _trajectory(draw: Draws, size: int, reach: Float[Array, ""]) -> Float[Array, "k k"]:
+def _grid(size: int) -> Points:
+    return jnp.asarray(np.indices((size, size)) - size // 2, jnp.float32)
+
+
+def _choose(draw: Draws, shares: list[float]) -> Array:
+    """A random index, by these shares."""
+    return (draw.uniform() > np.cumsum(shares)[:-1] / sum(shares)).sum()
+
+
+def _trajectory(draw: Draws, size: int, reach: Scalar) -> Kernel:
     """The trail of a shaking hand, out to `reach` pixels from its centroid: a drift and a tremor."""
-    time, cycles = np.linspace(0, 1, 4 * size, dtype=np.float32), np.arange(1, 13, dtype=np.float32)
+    time = np.linspace(0, 1, 4 * size, dtype=np.float32)
+    cycles = np.arange(1, 13, dtype=np.float32)
     amounts = draw.normal((2, 12)) * cycles ** -draw.uniform(1.3, 2.8)
     path = (amounts[..., None] * jnp.cos(np.pi * cycles[:, None] * time + draw.uniform(0, 7, (2, 12, 1)))).sum(1)
     path += draw.normal((2, 1)) * 4 * draw.uniform() ** 3 * time
@@ -125,29 +133,30 @@ def _trajectory(draw: Draws, size: int, reach: Float[Array, ""]) -> Float[Array,
     return jnp.matmul(down.T, across, precision=HIGHEST)
 
 
-def cut_to(kernel: Float[Array, "n n"], size: int) -> Float[Array, "k k"]:
+def cut_to(kernel: Float[Array, "n n"], size: int) -> Kernel:
     """On another support, centred and of sum 1 again, as the paper's protocol fits a pool."""
-    return _centre(resized(kernel, size), jnp.asarray(np.indices((size, size)) - size // 2, jnp.float32))
+    return _centre(resized(kernel, size))
 
 
-def lens(draw: Draws, size: int, width: Float[Array, ""]) -> Float[Array, "k k"]:
+def lens(draw: Draws, size: int, width: Scalar) -> Kernel:
     """A nearly round Gaussian."""
-    return jax.nn.softmax(-_radius2(draw, (jnp.indices((size, size)) - size // 2) / width, 0.12) / 2, (0, 1))
+    return jax.nn.softmax(-_radius2(draw, _grid(size) / width, 0.12) / 2, (0, 1))
 
 
-def _radius2(draw: Draws, points: Float[Array, "2 k k"], spread: float | Array) -> Float[Array, "k k"]:
+def _radius2(draw: Draws, points: Points, spread: float | Array) -> Kernel:
     """Squared distance in a random ellipse of unit area."""
-    angle, stretch = draw.uniform(0, np.pi), jnp.exp(spread * draw.normal())
+    angle = draw.uniform(0, np.pi)
+    stretch = jnp.exp(spread * draw.normal())
     along = jnp.cos(angle) * points[0] + jnp.sin(angle) * points[1]
     across = jnp.cos(angle) * points[1] - jnp.sin(angle) * points[0]
     return (along / stretch) ** 2 + (across * stretch) ** 2
 
 
-def _gaussian(draw: Draws, points: Float[Array, "2 k k"]) -> Float[Array, "k k"]:
+def _gaussian(draw: Draws, points: Points) -> Kernel:
     return jnp.exp(-_radius2(draw, points, 0.3 * (draw.uniform() < 0.65)) / 2)
 
 
-def _mixture(draw: Draws, points: Float[Array, "2 k k"]) -> Float[Array, "k k"]:
+def _mixture(draw: Draws, points: Points) -> Kernel:
     """A core and two displaced lobes, from peaked to flat-topped, with the faint tail cut as estimators do."""
     shares = draw.uniform(0.05, 1, (3,)) * jnp.array([2, 1, 0.6])
     shares /= shares.sum()
@@ -161,7 +170,7 @@ def _mixture(draw: Draws, points: Float[Array, "2 k k"]) -> Float[Array, "k k"]:
     return jnp.maximum(total - total.max() * jnp.maximum(draw.uniform(-0.04, 0.04), 0), 0)
 
 
-def _mottle(draw: Draws, size: int, scale: int) -> Float[Array, "k k"]:
+def _mottle(draw: Draws, size: int, scale: int) -> Kernel:
     """Multiplicative noise of up to 25%, with a grain of about half an LR pixel."""
     distance = np.subtract.outer(np.arange(size), np.arange(size))
     smooth = np.exp(-0.5 * (distance / (0.35 * scale)) ** 2)
@@ -170,7 +179,7 @@ def _mottle(draw: Draws, size: int, scale: int) -> Float[Array, "k k"]:
     return jnp.exp(draw.uniform(0, 0.25) * field)
 
 
-def _defocus(draw: Draws, points: Float[Array, "2 k k"], pixel: Float[Array, ""]) -> Float[Array, "k k"]:
+def _defocus(draw: Draws, points: Points, pixel: Scalar) -> Kernel:
     """A soft disc, brighter on one side and dimmer in the middle."""
     tilt = 0.22 * draw.normal((2, 1, 1))
     points = points - 0.75 * tilt  # The tilt moves the centroid by about this much.
@@ -179,7 +188,7 @@ def _defocus(draw: Draws, points: Float[Array, "2 k k"], pixel: Float[Array, ""]
     return disc * jnp.exp(-(tilt * points).sum(0)) * (1 - draw.uniform(-0.2, 0.5) * jnp.exp(-(radius**2)))
 
 
-def _shake(draw: Draws, points: Float[Array, "2 k k"], pixel: Float[Array, ""]) -> Float[Array, "k k"]:
+def _shake(draw: Draws, points: Points, pixel: Scalar) -> Kernel:
     """A short curved trail at uneven speed, seen through the sensor's own blur."""
     heading = draw.uniform(0, 2 * np.pi) + jnp.cumsum(draw.normal((12,))) * draw.uniform(0.1, 0.8)
     path = jnp.cumsum(jnp.stack([jnp.cos(heading), jnp.sin(heading)]), 1)
@@ -198,7 +207,7 @@ def cubic(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def resizer(
     draw: Draws, points: Float[Array, " k"], shares: tuple[float, ...] = (0.65, 0.8, 0.9), spread: float = 0.05
-) -> Float[Array, "k k"]:
+) -> Kernel:
     """The antialiasing filter of an image resizer: cubic, Lanczos, triangle or box, by their cumulative shares."""
     t = jnp.abs(points) * draw.uniform(1 - spread, 1 + spread)
     lanczos = jnp.sinc(t) * jnp.sinc(t / 3) * (t < 3)
@@ -207,8 +216,9 @@ def resizer(
     return line[:, None] * line
 
 
-def _centre(kernel: Float[Array, "k k"], grid: Float[Array, "2 k k"]) -> Float[Array, "k k"]:
+def _centre(kernel: Kernel) -> Kernel:
     """Tilt the centroid onto the middle: a shifted kernel cannot be told from a shifted scene."""
+    grid = _grid(len(kernel))
     for _ in range(3):
         kernel /= kernel.sum()
         mean = (kernel * grid).sum((1, 2))

@@ -12,8 +12,7 @@ Rows = dict[int, list[str]]  # The cells of each line that has any, by the line'
 MOST_LINES = 100_000
 _is_number = re.compile(r"[+-]?((\d+([.,]\d+|\.)?|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.I).fullmatch
 _is_grouped = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}").fullmatch  # A thousand and more, or a little over one?
-# A comment (which #N/A is not), or the zeros and the byte-order mark that UTF-16 adds to plain digits.
-_IGNORED = re.compile(r"\0|\A\ufffd\ufffd|[#%](?![A-Z¡])(?<![^\s\0\ufffd].)[^\r\n]*")
+_COMMENT = re.compile(r"^\s*%.*|(^|\s)#(?![A-Z¡]).*")  # But not a spreadsheet's #N/A.
 
 
 def parse(content: bytes) -> list[Matrix]:
@@ -21,7 +20,8 @@ def parse(content: bytes) -> list[Matrix]:
 
     Lines of words above and below the table are titles. A row of numbers never is.
     """
-    text = _IGNORED.sub("", content.decode("utf-8-sig", "replace"))
+    # Only the numbers matter. They are the same in every code page, and UTF-16 adds just zeros and a mark to them.
+    text = content.decode("utf-8-sig", "replace").replace("\0", "").removeprefix("\ufffd\ufffd")
     lines = text.replace("\N{MINUS SIGN}", "-").splitlines()
     if len(lines) > MOST_LINES:
         raise ValueError(f"it has over {MOST_LINES:,} lines; save a pool as .npy")
@@ -41,7 +41,7 @@ def parse(content: bytes) -> list[Matrix]:
 def _split(lines: list[str], mark: str) -> Rows:
     rows = {}
     for number, line in enumerate(lines, 1):
-        line = line.rstrip(",; \t")
+        line = _COMMENT.sub("", line).rstrip(",; \t")
         cells = line.split() if mark == " " else next(csv.reader([line], delimiter=mark, skipinitialspace=True))
         if any(cells):
             rows[number] = [cell.strip() for cell in cells]
