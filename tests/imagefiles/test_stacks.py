@@ -78,6 +78,10 @@ STACKS = {
     "ImageJ with a table": lambda: tiff(
         noise(5, 8, 9, dtype="u1"), imagej=True, colormap=np.outer([0, 257, 0], range(256)).astype("u2")
     ),
+    "ImageJ with a table for 16 bits": lambda: tiff(
+        noise(5, 8, 9), imagej=True, colormap=np.outer([0, 257, 0], range(256)).astype("u2")
+    ),
+    "all called reduced": lambda: tiff(noise(5, 8, 9), subfiletype=1, metadata=None),
     "OME": lambda: tiff(noise(2, 3, 2, 8, 9), ome=True, metadata={"axes": "CTZYX"}, compression="zlib"),
     "OME in colour": lambda: tiff(noise(2, 8, 9, 3), ome=True, metadata={"axes": "TYXS"}),
     "OME of two images": lambda: written(noise(2, 8, 9), noise(5, 6, 7), ome=True),
@@ -99,6 +103,14 @@ def test_every_page_is_kept_with_its_axes(name):
         assert new.axes == old.axes
         assert_array_equal(new.keyframe.colormap, old.keyframe.colormap)
         assert_array_equal(new.asarray(), doubled(old.asarray(), old.axes), strict=True)
+
+
+def test_a_pyramid_gives_every_plane_of_its_largest_level():
+    buffer = io.BytesIO()
+    with tifffile.TiffWriter(buffer, ome=True) as writer:
+        writer.write(noise(2, 32, 32), subifds=1, tile=(16, 16), metadata={"axes": "ZYX"})
+        writer.write(noise(2, 16, 16), subfiletype=1, tile=(16, 16))
+    assert_array_equal(tifffile.imread(carried(buffer.getvalue(), "tif")[0]), doubled(noise(2, 32, 32), "ZYX"))
 
 
 def test_imagej_keeps_its_channels_colours_and_its_labels():

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from udke_jax.resampling.grid import Grid
+if TYPE_CHECKING:  # It would bring JAX, which reading a picture does not need.
+    from udke_jax.resampling.grid import Grid
 
 PIXEL_SCALE, TIE_POINTS, MATRIX, KEYS, DOUBLES, NAMES, RPC = 33550, 33922, 34264, 34735, 34736, 34737, 50844
 TYPES = {PIXEL_SCALE: "d", TIE_POINTS: "d", MATRIX: "d", KEYS: "H", DOUBLES: "d", NAMES: "s", RPC: "d"}

@@ -56,7 +56,7 @@ class Metadata:
     stack: tuple[int, ...] = ()  # The leading axes of the array that this is a page of.
     axes: str = ""  # The letters of all that array's axes, as tifffile has them, if the file describes it.
     planar: bool = False  # Whether the channels come before the rows.
-    lookup_table: np.ndarray | None = None  # The colours in which ImageJ shows a stack's intensities.
+    lookup_table: np.ndarray | None = None  # The colours in which ImageJ shows intensities.
     imagej: dict[str, Any] = field(default_factory=dict)
     ome: dict[str, Any] | None = None  # The attributes of Pixels, and under "Channel" each channel's.
     # Where they lie on a map.

@@ -45,7 +45,8 @@ def described(tiff: tifffile.TiffFile, pages: list[Any]) -> list[Any]:
             bands = re.findall(r"""SizeC\s*=\s*["'](\d+)""", element)
             check_limits(1, 1, math.prod(map(int, bands)), math.prod(map(int, counts)))
     with contextlib.suppress(ValueError, LookupError, RuntimeError, TypeError, AssertionError):
-        found: list[Any] = [series for series in tiff.series if not series.keyframe.subfiletype & 0b101]
+        offsets = {page.offset for page in pages}
+        found: list[Any] = [series for series in tiff.series if series.keyframe.offset in offsets]
         if all(map(_is_whole, found)) and sum(map(planes, found)) >= sum(map(planes, pages)):
             return found
     page = pages[-1]
@@ -88,6 +89,8 @@ def read(picture: Picture, tiff: tifffile.TiffFile, part: Any, alone: bool) -> N
         if planes(part) > 1 and page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.bitspersample == 8:
             steps = np.abs(np.diff(page.colormap.astype(int)))
             metadata.lookup_table = page.colormap if steps.max() < 2**13 else None  # Or else its entries are unrelated.
+        if page.colormap is not None and page.bitspersample > 8 and page.samplesperpixel == 1:
+            metadata.lookup_table = page.colormap
         if others := sorted(stated.keys() & {"Info", "Overlays", "ROI", "Properties"}):
             notes.append(f"ImageJ's {', '.join(others)} are left out")
     elif re.search(r'"(?!shape"|axes"|truncated")\w+":', page.shaped_description or ""):

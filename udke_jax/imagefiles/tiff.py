@@ -45,8 +45,10 @@ def read(file: BinaryIO, single: bool) -> list[Picture]:
     # These options keep tifffile from opening other files that this one names.
     with tifffile.TiffFile(file, name="picture.tif", _multifile=False, is_mmstack=False, is_ndtiff=False) as tiff:
         pages = _directories(file, tiff)
-        # A thumbnail may come first, and overviews and masks are no pictures.
-        frames = [page for page in pages if not page.subfiletype & (_REDUCED | _MASK)] or pages[:1]
+        # A thumbnail may come first, and overviews and masks are no pictures. Some programs call every page reduced.
+        shown = [page for page in pages if not page.subfiletype & _MASK] or pages[:1]
+        widest = max(page.imagewidth for page in shown)
+        frames = [page for page in shown if not page.subfiletype & _REDUCED or page.imagewidth == widest]
         for page in frames:
             _check_page(file, tiff, page)
         parts = (all(map(_is_direct, frames)) and stacks.described(tiff, frames)) or frames
@@ -54,7 +56,7 @@ def read(file: BinaryIO, single: bool) -> list[Picture]:
         check_limits(frames[0].imagelength, frames[0].imagewidth, 1, count, sum(part.size for part in parts))
         if single and count > 1:
             raise UnsupportedError(f"it has {count} pages, where one picture is needed; save each as a file of its own")
-        masks = [page for page in pages if page.subfiletype & (_REDUCED | _MASK) == _MASK]
+        masks = [page for page in pages if page.subfiletype & (_REDUCED | _MASK) == _MASK and page not in frames]
         if masks and (count > 1 or masks[0].shape != frames[0].shaped[2:4]):
             raise UnsupportedError("its separate transparency mask cannot be placed; save the mask as alpha or nodata")
 
@@ -73,10 +75,10 @@ def read(file: BinaryIO, single: bool) -> list[Picture]:
 
 
 def _directories(file: BinaryIO, tiff: tifffile.TiffFile) -> list[Any]:
-    """All of the main chain's, and those below the first, where camera RAW and some scanners keep the picture."""
+    """All of the main chain's, and those below them, where camera RAW and some scanners keep the picture."""
     chain: list[Any] = [page.aspage() for page in itertools.islice(tiff.pages, MAX_PAGES + 1)]
     check_limits(1, 1, 1, len(chain))
-    pages = [chain[0], *itertools.islice(chain[0].pages or (), MAX_PAGES), *chain[1:]]
+    pages = [page for top in chain for page in (top, *itertools.islice(top.pages or (), MAX_PAGES))]
     for page in pages:
         if page.photometric in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW) or any(tag in page.tags for tag in _RAW_TAGS):
             raise UnsupportedError(formats.RAW_ADVICE)

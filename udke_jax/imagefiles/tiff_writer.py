@@ -74,13 +74,16 @@ def _write(writer: tifffile.TiffWriter, stack: list[Picture], order: Any) -> Non
         array |= metadata.ome | {"UUID": str(uuid.UUID(bytes=digest[:16], version=4))}
         description = None
     grey = "miniswhite" if metadata.white_is_zero else "minisblack"
-    grey = grey if metadata.lookup_table is None else "palette"
+    palette = metadata.lookup_table is not None and pixels.dtype == np.uint8
+    grey = "palette" if palette else grey
+    if metadata.lookup_table is not None and not palette:  # ImageJ's has 256 entries at any depth.
+        tags.append((Tag.ColorMap, "H", metadata.lookup_table.size, metadata.lookup_table.ravel().tolist(), True))
     extras = ["unassalpha" if channel == layout.alpha else "unspecified" for channel in range(layout.colours, channels)]
     writer.write(
         pixels,
         photometric="rgb" if layout.colours == 3 else grey,
         planarconfig=("separate" if metadata.planar else "contig") if channels > 1 else None,
-        colormap=metadata.lookup_table,
+        colormap=metadata.lookup_table if palette else None,
         extrasamples=extras or None,
         bitspersample=metadata.bits,
         compression=None if metadata.bits else "zlib",  # tifffile packs only samples that it does not compress.

@@ -28,7 +28,8 @@ _OUTDATED = re.compile(
 # A caption that a program filled: JSON or XML, which may hold anything, or a position with its name.
 _RECORD = re.compile(
     r"^\W*?(\{\s*[\"']|<[\w?!][^<>]*>\s*<|<\w[^<>]*=|\[\s*[-\d.]+\s*,)"
-    r"|(?<![a-z])(gps\w*|geo|lat(itude)?|lon(g|gitude)?|lng|location|position|coord\w*)\W{0,4}([NSEW]\W{0,2})?\d+[.,°]"
+    r"|(?<![a-z])(gps\w{0,20}|geo|lat(itude)?|lon(g|gitude)?|lng|location|position|coord\w{0,9})\W{0,4}"
+    r"([NSEW]\W{0,2})?\d+[.,°]"
     r"|\{\s*\"[^\"]*\"\s*:",
     re.IGNORECASE,
 )

@@ -137,7 +137,7 @@ def check_layout(image: Any) -> Pixels:
     if array.shape[-1] > 4:
         advice = "if it is a stack of frames (N, H, W), restore each frame by itself"
         if len(array) == 3:
-            advice += ", and if its first axis is red, green and blue, pass np.moveaxis(image, 0, -1)"
+            advice += ", and if it is one channels-first RGB picture, pass np.moveaxis(image, 0, -1)"
         raise ValueError(f"image has shape {array.shape}, but must have 1 to 4 channels, which come last; {advice}")
     return array
 
