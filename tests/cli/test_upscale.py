@@ -114,13 +114,47 @@ def test_what_a_format_cannot_hold_is_said(udke, picture):
     assert near("out.bmp", picture)
 
 
-@pytest.mark.parametrize("kind", ["TIFF", "WEBP", "PNG", "MPO"])
-def test_further_frames_are_mentioned(udke, picture, kind):
+@pytest.mark.parametrize("kind", ["TIFF", "WEBP", "PNG", "GIF"])
+def test_frames_that_the_output_cannot_hold_are_refused(udke, picture, tmp_path, kind):
     picture.save("frames", kind, save_all=True, append_images=[ImageOps.invert(picture)])
     status, _, err = udke("upscale", "frames", "-o", "out.png")
-    assert status == 0, err
-    assert "first of 2 frames" in err
-    assert near("out.png", picture)
+    assert status == 1
+    assert "2 frames" in err or "2 pages" in err
+    assert visible(tmp_path) == ["frames"]
+
+
+def test_a_world_file_is_scaled_and_counts_as_part_of_its_picture(udke, picture, tmp_path):
+    picture.save("map.png")
+    (tmp_path / "map.pgw").write_text("10\n0\n0\n-10\n105\n495\n")
+    assert udke("upscale", "map.png", "-o", "out/")[0] == 0
+    assert_allclose(np.loadtxt("out/map.pgw"), [5, 0, 0, -5, 102.5, 497.5])
+    (tmp_path / "map.pgw").write_text("10\n0\n0\n-10\n905\n495\n")
+    assert "not known to come from" in udke("upscale", "map.png", "-o", "out/")[2]
+
+
+def test_a_fill_value_is_declared_by_a_flag(udke, picture):
+    heights = np.asarray(picture, np.float32)[..., 0]
+    heights[:8, :8] = -9999
+    tifffile.imwrite("map.tif", heights)
+    assert "--nodata" in udke("upscale", "map.tif", "-o", "out.tif")[2]
+    assert udke("upscale", "map.tif", "-o", "out.tif", "--nodata=-9999")[0] == 0
+    assert (tifffile.imread("out.tif") < -1000).sum() == 16 * 16
+
+
+def test_photon_counts_give_one_result_as_integers_and_as_floats(udke, photo):
+    truth = 20 * photo[20:276, 100:356, :1].astype(float) / 255
+    light = reference.degrade(truth, reference.gaussian(11, 1.3), 2, "reflect")[..., 0]
+    counts = np.random.default_rng(0).poisson(light)
+    results = []
+    for dtype, unit in (("u2", 1), ("f4", 1), ("f4", counts.max())):
+        tifffile.imwrite("in.tif", (counts / unit).astype(dtype))
+        out = udke("upscale", "in.tif", "-o", "out.tif", "--overwrite", "--align", "corner")[1]
+        noise = float(out.partition("noise ")[2].partition(" in the file's units")[0])
+        assert unit * noise == pytest.approx(np.sqrt(light.mean()), rel=0.15)
+        results.append(unit * tifffile.imread("out.tif").astype(float))
+    integers, floats, fractions = results
+    assert_allclose(integers, floats, atol=0.52)
+    assert reference.psnr(integers / 20, truth[..., 0] / 20) > reference.psnr(fractions / 20, truth[..., 0] / 20) - 0.6
 
 
 @pytest.mark.long

@@ -158,6 +158,7 @@ def write_sparse_file(path):
         ("k.npy", lambda p: np.save(p, np.ones((1000, 1, 255)))),
         ("k.npy", write_sparse_file),
         ("k.csv", write_sparse_file),
+        ("k.csv", lambda p: p.write_text(("1," * 1500 + "\n") * 1500)),
         ("k.mat", write_huge_v73),
         ("k.mat", lambda p: scipy.io.savemat(p, {"c": cells(*[np.zeros((999, 999))] * 40)}, do_compression=True)),
     ],

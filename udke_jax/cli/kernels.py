@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from udke_jax.cli.common import say, tell, use_compilation_cache
+from udke_jax.cli.upscale import add_nodata_flag
 from udke_jax.errors import BAD_INPUT, explain
 from udke_jax.reporting.text import spreadsheet
 
@@ -30,6 +31,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--noise", type=float, help="the noise's standard deviation in 8-bit grey levels (default: estimated)")
     add("--model", help="a shipped model's name, an exported file or a training workdir")
     add("--range", dest="value_range", metavar="[BLACK,]WHITE", help="of pairs of more than 8 bits, as for evaluate")
+    add_nodata_flag(parser)
     add("--overwrite", action="store_true", help="replace existing outputs")
 
 
@@ -72,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
     kind = "pairs" if sets else "photos"
     sources: dict[str, Callable] = {}
     if not sets:
-        sources = {str(photo): partial(estimate_file, photo, options) for photo in photos}
+        sources = {str(photo): partial(estimate_file, photo, options, args.nodata) for photo in photos}
     elif not (model or args.scale):
         scale = sets[0].scale
     size = model.config.kernel_size if model else default_size(scale)

@@ -71,6 +71,7 @@ def _add_shared_flags(parser: argparse.ArgumentParser, kernel_size: str) -> None
         choices=("png", "jpg", "tif", "webp", "bmp"),
         help="of a folder's files or standard output (default: as the input)",
     )
+    add_nodata_flag(parser)
     add_passes_flag(parser)
     add(
         "--save-kernel",
@@ -92,6 +93,11 @@ def _add_shared_flags(parser: argparse.ArgumentParser, kernel_size: str) -> None
         action="store_true",
         help="replace existing outputs; without it, a folder's finished pictures are skipped",
     )
+
+
+def add_nodata_flag(parser: argparse.ArgumentParser) -> None:
+    summary = "the value of samples that hold no measurement, or nan for none (default: as the file declares)"
+    parser.add_argument("--nodata", type=float, metavar="VALUE", help=summary)
 
 
 def _number(text: str) -> float:
@@ -197,7 +203,8 @@ def _restore(
             return {"status": "skipped", "output": str(task.output)}
     source = task.source if task.content is None else Upload(io.BytesIO(task.content), str(task.source))
     suffix = task.output.suffix if task.output else task.suffix(args.format)
-    enlarged = upscale_file(source, formats.BY_SUFFIX[suffix.lower()], options, args.metadata, task.extras, progress)
+    kind = formats.BY_SUFFIX[suffix.lower()]
+    enlarged = upscale_file(source, kind, options, args.metadata, task.extras, progress, nodata=args.nodata)
     for role, path in outputs.items():
         content = enlarged.extras.get(role, enlarged.content)
         if ledger:
@@ -223,9 +230,12 @@ def _write_standard_output(content: bytes) -> None:
 def _describe(record: dict[str, Any]) -> str:
     levels = record["noise"]
     noise = f"{levels:.2f}"
-    stored = record.get("noise_in_file_units", levels)
+    stored = record["noise_in_file_units"]
     if f"{stored:.3g}" != f"{levels:.3g}":
         noise = f"{stored:.4g} in the file's units, or {levels:.3g} grey levels"
     if record["noise_estimated"]:
         noise += " (estimated)"
-    return f"{record['input']} -> {record['output']}: {record['width']}x{record['height']}, noise {noise}"
+    size = f"{record['width']}x{record['height']}"
+    if "pages" in record:
+        size = f"{len(record['pages'])} pages, the first {size}"
+    return f"{record['input']} -> {record['output']}: {size}, noise {noise}"

@@ -10,6 +10,7 @@ from udke_jax.kernels.checks import Matrix
 Rows = dict[int, list[str]]  # The cells of each line that has any, by the line's number.
 
 MOST_LINES = 100_000
+MOST_CELLS = 2_000_000
 _is_number = re.compile(r"[+-]?((\d+([.,]\d+|\.)?|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.I).fullmatch
 _is_grouped = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}").fullmatch  # A thousand and more, or a little over one?
 _COMMENT = re.compile(r"^\s*%.*|(^|\s)#(?![A-Z¡]).*")  # But not a spreadsheet's #N/A.
@@ -23,8 +24,8 @@ def parse(content: bytes) -> list[Matrix]:
     # Only the numbers matter. They are the same in every code page, and UTF-16 adds just zeros and a mark to them.
     text = content.decode("utf-8-sig", "replace").replace("\0", "").removeprefix("\ufffd\ufffd")
     lines = text.replace("\N{MINUS SIGN}", "-").splitlines()
-    if len(lines) > MOST_LINES:
-        raise ValueError(f"it has over {MOST_LINES:,} lines; save a pool as .npy")
+    if len(lines) > MOST_LINES or sum(1 for _ in re.finditer(r"[,;\t]|[^\s,;] ", text)) > MOST_CELLS:
+        raise ValueError(f"it is past the limit of {MOST_LINES:,} lines or {MOST_CELLS:,} cells; save it as .npy")
     readings = {mark: _split(lines, mark) for mark in ";\t ,"}  # Commas come last, since they may be decimal.
     mark = max(readings, key=lambda mark: sum(map(_numbers, readings[mark].values())))
     rows = _table(readings[mark], mark)

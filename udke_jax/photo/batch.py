@@ -31,6 +31,11 @@ class Task:
     refusal: Exception | None = None
 
     @property
+    def world(self) -> Path | None:
+        """The file beside the input that places it on a map."""
+        return formats.world_file(self.source)
+
+    @property
     def outputs(self) -> dict[str, Path]:
         return {**self.extras, "picture": self.output} if self.output else self.extras
 
@@ -71,8 +76,9 @@ class Ledger:
         self.entries = set(self.path.read_bytes().split()) if self.path.is_file() else set()
 
     def job(self, task: Task) -> bytes:
+        world = task.world.read_bytes() if task.world else b""
         with task.open() as file:
-            return _digest([self.settings, hashlib.file_digest(file, "sha256").digest()])  # type: ignore[arg-type]
+            return _digest([self.settings, world, hashlib.file_digest(file, "sha256").digest()])  # type: ignore[arg-type]
 
     def missing(self, job: bytes, outputs: dict[str, Path]) -> dict[str, Path]:
         """The outputs that are still to be written. One that exists must be this job's."""
@@ -122,10 +128,13 @@ def plan(args: argparse.Namespace) -> tuple[list[Task], Path | None]:
         tasks = _into_folder(inputs, folder, args.format)
 
     others = [Path(name) for name in (args.kernel, args.model, *args.parts) if name]
+    others += filter(None, (task.world for task in tasks))
     claims = Claims([*filter(Path.is_file, others), *(task.source for task in tasks)])
     for task in tasks:
         task.extras = _extras("--save-kernel", args.save_kernel, ("kernel.npy", "kernel.png"), task, len(tasks))
         task.extras |= _extras("--compare", args.compare, ("compare.png",), task, len(tasks))
+        if task.world and task.output and args.metadata != "none":
+            task.extras["world"] = formats.world_name(task.output)
         try:
             task.input_format()
             for path in task.outputs.values():
