@@ -21,13 +21,9 @@ def observed(truth, noise):
 
 def restored(pixels, nodata=None, layout=None, scale=2, **options):
     picture = Picture(np.atleast_3d(pixels), layout or Layout(1), Metadata(nodata=nodata))
-    plan, given = (
-        Options(Framing(scale, align="corner"), passes=1, **options).plan(picture.pixels.shape),
-        of_picture(picture),
-    )
-    bands = pipeline.normalise(given, plan)
-    restored = pipeline.restore(bands, pipeline.estimate(bands, given, plan), given, plan, None)
-    image = to_pixels(pipeline.resample_bands(restored, bands, given, plan), picture, given.missing, plan.grid)
+    plan = Options(Framing(scale, align="corner"), passes=1, **options).plan(picture.pixels.shape)
+    given = of_picture(picture)
+    image = to_pixels(pipeline.run(given, plan).image, picture, given.missing, plan.grid)
     assert image.dtype == pixels.dtype
     return image.squeeze()
 
