@@ -1,7 +1,6 @@
 """The compact model's loss. It departs from the paper's to get the most from a CPU.
 
 A kernel estimate needs a large patch, while Net_X learns fastest from many small ones. So the kernel networks learn
-from udke_jax.training.losses import as_training_loss
 from the whole patch, and Net_X from a window of it, under kernels that are as wrong as the estimates.
 """
 
@@ -26,6 +25,7 @@ from udke_jax.model.unroll import observe, surveyed, unroll
 from udke_jax.simulation.example import Example
 from udke_jax.training.losses import (
     Metrics,
+    as_training_loss,
     image_distance,
     image_error,
     image_metrics,

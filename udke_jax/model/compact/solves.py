@@ -160,7 +160,7 @@ def _high_passes(residual: Float[Array, "batch h w 1"]) -> Float[Array, "batch s
     filters = np.zeros((5, 5, SOLVES, 2), np.float32)
     filters[2, 2, :-1], filters[3, 2, :-1, 0], filters[2, 3, :-1, 1] = -1, 1, 1
     filters[..., -1, 0] = np.pad([[1]], 2) - 1 / 25
-    table = jnp.asarray(filters.reshape(5, 5, 1, -1))
+    table = jnp.asarray(filters.reshape(5, 5, 1, -1), residual.dtype)
     passes = lax.conv_general_dilated(residual, table, (1, 1), "SAME", dimension_numbers=NHWC, precision=HIGHEST)
     return jnp.moveaxis(passes, -1, 1).reshape(len(residual), SOLVES, 2, *residual.shape[1:3])
 
