@@ -8,8 +8,11 @@ import re
 import sys
 import warnings
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+from udke_jax import plugins
 from udke_jax.choices import PASSES
 from udke_jax.errors import ItemFailed
 from udke_jax.reporting.text import printable
@@ -75,6 +78,18 @@ def _remove_damaged(program: str) -> bool:
         except OSError:  # JAX's own warning is then shown.
             continue
     return removed
+
+
+def run_parts(names: Sequence[str]) -> dict[str, Any]:
+    """The names that the user's files define. Files that hold such a `model` then open."""
+    defined: dict[str, Any] = {}
+    for name in names:
+        defined |= plugins.load(name)
+    if "model" in defined:
+        from udke_jax.model.weights import register
+
+        register(defined["model"])
+    return defined
 
 
 def add_passes_flag(parser: argparse.ArgumentParser) -> None:

@@ -9,11 +9,10 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
-from udke_jax import __version__, errors, plugins
+from udke_jax import __version__, errors
 from udke_jax.cli import convert, demo, evaluate, kernels, serve, tables, train, upscale
-from udke_jax.cli.common import say, show_warning
+from udke_jax.cli.common import run_parts, say, show_warning
 
 _DEBUG = "show the traceback of every error, as UDKE_DEBUG=1 does"
 
@@ -47,18 +46,6 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run_parts(names: Sequence[str]) -> dict[str, Any]:
-    """The names that the user's files define. Files that hold such a `model` then open."""
-    defined: dict[str, Any] = {}
-    for name in names:
-        defined |= plugins.load(name)
-    if "model" in defined:
-        from udke_jax.model.weights import register
-
-        register(defined["model"])
-    return defined
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     parser = build_parser()
     args, rest = parser.parse_known_args(argv)
@@ -75,7 +62,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = show_warning  # type: ignore[assignment]
         try:
-            args.defined = _run_parts(getattr(args, "parts", ()))
+            if args.command != "train":  # There they run later: building a model would start JAX before its cluster.
+                run_parts(getattr(args, "parts", ()))
             return int(args.run(args))
         except errors.BAD_INPUT as error:
             say(f"error: {errors.explain(error)}")
