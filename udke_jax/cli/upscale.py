@@ -124,7 +124,7 @@ def run(args: argparse.Namespace) -> int:
     tasks, folder = batch.plan(args)
     if not all(task.refusal for task in tasks):
         options = _load_options(args)
-        ledger = folder and batch.Ledger(folder, _settings(args, options))
+        ledger = batch.Ledger(folder, _settings(args, options)) if folder else None
     messages = sys.stderr if args.output == batch.STREAM else sys.stdout
     quiet = not (folder or sys.stderr.isatty())
     layout = "{l_bar}{bar}| {n:.1f}/{total} pictures [{elapsed}<{remaining}]"

@@ -56,7 +56,8 @@ def _origin_in_corner(matrix: Matrix) -> bool:
     """Whether its peak is near a corner, and its weight is far more compact once the quadrants are swapped."""
 
     def variance(weights: Matrix) -> float:
-        return sum(np.cov(np.arange(len(line)), aweights=line, ddof=0) for line in (weights.sum(0), weights.sum(1)))
+        lines = weights.sum(0), weights.sum(1)
+        return sum(float(np.cov(np.arange(len(line)), aweights=line, ddof=0)) for line in lines)
 
     weights = (matrix - np.median(matrix)).clip(0) ** 2
     peak = np.unravel_index(matrix.argmax(), matrix.shape)

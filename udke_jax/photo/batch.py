@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import hashlib
 import io
+import itertools
 import os
 import sys
 import warnings
@@ -78,7 +79,7 @@ class Ledger:
     def job(self, task: Task) -> bytes:
         world = task.world.read_bytes() if task.world else b""
         with task.open() as file:
-            return _digest([self.settings, world, hashlib.file_digest(file, "sha256").digest()])  # type: ignore[arg-type]
+            return _digest(itertools.chain([self.settings, world], iter(lambda: file.read(2**20), b"")))
 
     def missing(self, job: bytes, outputs: dict[str, Path]) -> dict[str, Path]:
         """The outputs that are still to be written. One that exists must be this job's."""
@@ -260,5 +261,5 @@ def _walk(inputs: list[Path], output: Path) -> Iterator[tuple[Path, Path]]:
         pictures = list(filter(formats.claims_picture, files))
         if len(pictures) < len(files):
             others = len(files) - len(pictures)
-            warnings.warn(f"{path}: passed over {others} of {len(files)} files that are not pictures", stacklevel=2)
+            warnings.warn(f"{path}: passed over {others} of its {len(files)} files as not pictures", stacklevel=2)
         yield from ((file, file.relative_to(path)) for file in pictures)
