@@ -1,5 +1,6 @@
 import csv
 import runpy
+import shutil
 import signal
 from functools import partial
 
@@ -10,11 +11,13 @@ from PIL import Image
 
 import udke_jax
 from udke_jax.evaluation import report
-from udke_jax.evaluation.datasets import stored
 from udke_jax.evaluation.datasets.stored import read_set
+from udke_jax.kernels.files import pool_bytes
+from udke_jax.storage import paths
 from udke_jax.storage.paths import write_bytes
 
 MODEL = ("--model", "compact_x2")
+BICUBIC = ("--baselines", "bicubic", "--protocol", "bicubic")
 
 
 @pytest.fixture
@@ -85,10 +88,8 @@ def test_bare_pairs_are_on_the_centre_grid_and_lr_alone_is_scored_by_degrading_a
     assert means(alone)["model"] is None
     assert means(alone, "lr_psnr")["model"] > 33
     photos.rename(tmp_path / "pairs/hr")
-    right, wrong = (
-        means(evaluate(*MODEL, "--data", tmp_path / "pairs", "--align", align)) for align in ("center", "corner")
-    )
-    assert right["model"] > right["bicubic"] + 1 > wrong["bicubic"] + 1.5
+    paired = means(evaluate(*MODEL, "--data", tmp_path / "pairs"))
+    assert paired["model"] > paired["bicubic"] + 1
 
 
 @pytest.mark.long
@@ -103,15 +104,41 @@ def test_rows_by_kernel_and_by_stage_with_figures(evaluate, photos, tmp_path):
     assert [Image.open(path).format for path in (tmp_path / "out/figures").iterdir()] == ["PNG"]
 
 
-def test_a_bad_image_is_named_and_counted(udke, photos, tmp_path):
+def test_a_bad_image_is_named_and_its_set_has_rows_but_no_mean(udke, photos, tmp_path):
+    whole = shutil.copytree(photos, tmp_path / "whole")
     (photos / "broken.png").write_bytes((photos / "a.png").read_bytes()[:3000])
     Image.new("RGB", (9, 9)).save(photos / "tiny.png")
-    status, _, err = udke("evaluate", *MODEL, "--data", photos, "-o", tmp_path / "out", "--figures", 0)
-    assert status == 1, err
-    assert "broken.png" in err
-    assert "tiny.png" in err
-    assert "2 of 5" in err
-    assert {(row["images"], row["failed"]) for row in report.read(tmp_path / "out")["summary"]} == {(3, 2)}
+    with pytest.raises(ValueError, match=r"2 of 8 cases failed.*broken\.png.*tiny\.png"):
+        udke_jax.evaluate(None, [photos, whole], "bicubic", baselines=["bicubic"], output=tmp_path / "out", figures=0)
+    results = report.read(tmp_path / "out")
+    assert [(row["images"], row["failed"], "psnr_y" in row) for row in results["summary"]] == [
+        (3, 2, False),
+        (3, 0, True),
+    ]
+    assert len(results["images"]) == 6
+    status, out, err = udke("evaluate", *BICUBIC, "--data", photos)
+    assert (status, "PSNR Y" in out, "broken.png" in err) == (1, False, True)
+
+
+@pytest.mark.parametrize("command", [("evaluate", *BICUBIC), ("degrade",), ("tables", "--models", "paper_small_x2")])
+def test_an_output_inside_the_data_is_refused(udke, photos, command):
+    status, _, err = udke(*command, "--data", photos, "-o", photos / "out", "--overwrite")
+    assert (status, "inside the input" in err, (photos / "out").exists()) == (1, True, False)
+
+
+def test_a_report_that_lies_in_the_data_is_not_scored(udke, photos, tmp_path):
+    assert udke("evaluate", *BICUBIC, "--data", photos, "--figures", 1, "-o", tmp_path / "out")[0] == 0
+    (tmp_path / "out").rename(photos / "out")
+    assert "move the report out" in udke("evaluate", *BICUBIC, "--data", photos)[2]
+
+
+@pytest.mark.parametrize("command", [("evaluate", *BICUBIC), ("degrade",)])
+def test_a_scale_beyond_the_limit_and_a_pool_of_another_scale_are_refused(udke, photos, tmp_path, command):
+    command = (*command, "--data", photos, "-o", tmp_path / "out")
+    assert "from 1 to 8" in udke(*command, "--scale", 1000)[2]
+    (tmp_path / "pool.npz").write_bytes(pool_bytes({"a": reference.gaussian(11, 1)}, scale=4))
+    status, _, err = udke(*command, "--protocol", "camera", "--kernels", tmp_path / "pool.npz")
+    assert (status, "x4" in err) == (1, True)
 
 
 @pytest.mark.parametrize(
@@ -121,13 +148,11 @@ def test_a_bad_image_is_named_and_counted(udke, photos, tmp_path):
         *(("degrade", name) for name in ("manifest.json", "lr/a.png", "kernels/b.npy", "mean_kernel.npy")),
     ],
 )
-def test_other_peoples_files_are_never_replaced(udke, photos, tmp_path, command, name):
+def test_nothing_is_replaced_without_overwrite(udke, photos, tmp_path, command, name):
     write_bytes(mine := tmp_path / "out" / name, b"{}")
     flags = ("--data", photos, "--protocol", "bicubic", *["--baselines", "bicubic"] * (command == "evaluate"))
-    for overwrite in ((), ("--overwrite",)):
-        status, _, err = udke(command, *flags, "-o", tmp_path / "out", *overwrite)
-        assert status == 1
-        assert name.partition("/")[0] in err
+    status, _, err = udke(command, *flags, "-o", tmp_path / "out")
+    assert (status, name.partition("/")[0] in err) == (1, True)
     assert [path for path in (tmp_path / "out").rglob("*") if path.is_file()] == [mine]
     assert mine.read_bytes() == b"{}"
 
@@ -137,7 +162,7 @@ def test_a_set_replaces_only_what_its_manifest_lists_and_an_interrupted_one_is_n
 ):
     command = ("degrade", "--data", photos, "--protocol", "bicubic", "-o", tmp_path / "set")
     with monkeypatch.context() as patch:
-        patch.setattr(stored, "npy_bytes", lambda _: signal.default_int_handler(signal.SIGINT, None))
+        patch.setattr(paths, "npy_bytes", lambda _: signal.default_int_handler(signal.SIGINT, None))
         assert udke(*command)[0] == 130
     assert "interrupted" in udke("evaluate", "--baselines", "bicubic", "--data", tmp_path / "set")[2]
     assert udke(*command, "--overwrite")[0] == 0
@@ -171,4 +196,13 @@ def test_an_edited_manifest_is_read_in_any_unicode_encoding_and_its_values_are_c
             read_set(path.parent, 2)
     path.write_text(text.replace('"uniform"', '"Uniform"'))
     with pytest.raises(ValueError, match="ssim_window is 'Uniform'"):
+        read_set(path.parent, 2)
+    huge, without = text.replace('"scale": 2', '"scale": 1000'), text.replace('"cases"', '"Cases"')
+    for damaged in (text[:200], "[" * 100_000, huge, without, text.replace('"a.png"', "[]")):
+        path.write_text(damaged)
+        with pytest.raises(ValueError, match=r"manifest\.json"):
+            read_set(path.parent, 2)
+    path.write_text(text)
+    (path.parent / "kernels/b.npy").unlink()
+    with pytest.raises(FileNotFoundError, match=r"b\.npy"):
         read_set(path.parent, 2)

@@ -1,17 +1,21 @@
+import json
 import re
 
 import numpy as np
 import pytest
+import reference
 import tiny
 from PIL import Image
 
 import udke_jax
 from udke_jax.evaluation import tables
+from udke_jax.evaluation.score import Scorer
+from udke_jax.model.weights import build
 
 
 @pytest.fixture
 def run(udke, tmp_path, photos, quick_compile):
-    udke_jax.save_model(udke_jax.create_model(tiny.SCALED), tmp_path / "model.safetensors")
+    udke_jax.save_model(build(tiny.SCALED), tmp_path / "model.safetensors")
     flags = ("--models", tmp_path / "model.safetensors", "--data", photos, "--noise", 0, 2.55, "-o", tmp_path / "out")
     return lambda *more: udke("tables", *flags, *more)
 
@@ -69,8 +73,59 @@ def test_another_method_is_a_row_where_it_has_results(run, tmp_path):
     assert "no folder that is named for a cell" in run("--results", folder)[2]
 
 
+@pytest.mark.parametrize("saved", [True, False])
+def test_another_methods_results_are_refused_once_the_inputs_have_changed(run, tmp_path, photos, saved):
+    (folder := tmp_path / "rival/paper_x2_photos_0").mkdir(parents=True)
+    for path in photos.iterdir():
+        Image.fromarray(np.asarray(Image.open(path)) ^ 1).save(folder / path.name)
+    rival = ("--noise", 0, "--results", folder.parent)
+    assert (run("--noise", 0, "--save-inputs") if saved else run(*rival))[0] == 0
+    np.save(tmp_path / "wide.npy", reference.gaussian(11, 2))
+    for more in ((), ("--save-inputs",), ("--overwrite",)):
+        status, _, err = run(*rival, "--kernels", tmp_path / "wide.npy", *more)
+        assert (status, "made from other LR pictures" in err) == (1, True)
+    assert cells(run(*rival, "--every", 2)[1], "x2", "rival")[0].startswith("48.13")
+
+
+def test_changed_code_or_weights_score_the_cells_again(run, tmp_path, monkeypatch):
+    first = cells(run("--noise", 0)[1], "x2", "Ours")
+    with monkeypatch.context() as patch:  # As if a module that the parts import had been edited.
+        outputs = Scorer._outputs
+        patch.setattr(
+            Scorer, "_outputs", lambda *given: [(k, v._replace(image=v.image / 2)) for k, v in outputs(*given)]
+        )
+        assert float(cells(run("--noise", 0)[1], "x2", "Ours")[0][:5]) < float(first[0][:5]) - 3
+    udke_jax.save_model(build(tiny.SCALED, seed=1), tmp_path / "other.safetensors")
+    (tmp_path / "other.safetensors").replace(tmp_path / "model.safetensors")
+    (tmp_path / "parts.py").write_text("")
+    run("--noise", 0, "--parts", tmp_path / "parts.py")
+    (tmp_path / "parts.py").write_text("CHANGED = True")
+    run("--noise", 0, "--parts", tmp_path / "parts.py")
+    assert len(json.loads((tmp_path / "out/cells.json").read_text())["cells"]) == 4 * 3
+
+
+def test_a_cell_with_a_failed_picture_has_no_figure(run, photos):
+    (photos / "b.png").write_bytes((photos / "b.png").read_bytes()[:3000])
+    status, out, err = run("--noise", 0)
+    assert (status, cells(out, "x2", "Ours"), "b.png" in err) == (1, ["failed"], True)
+
+
+@pytest.mark.parametrize("cells", ["", pytest.param("[" * 100_000, id="deep"), "3}", '{"a": [{}]}}', '{"a": []}}'])
+def test_damaged_cells_are_named(run, tmp_path, cells):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/cells.json").write_text('{"format": "udke-jax-tables", "format_version": 1, "cells": ' + cells)
+    assert "cells.json is damaged" in run()[2]
+
+
+def test_the_range_that_an_error_asks_for_can_be_given(run, photos):
+    for path in photos.iterdir():
+        Image.fromarray(np.asarray(Image.open(path))[..., 1] * np.uint16(16)).save(path)
+    assert "--range" in run("--noise", 0)[2]
+    assert float(cells(run("--noise", 0, "--range", 4080)[1], "x2", "Bicubic")[0][:5]) < 35
+
+
 def test_another_persons_table_is_not_replaced(run, tmp_path):
     (tmp_path / "out").mkdir()
     (tmp_path / "out/tables.tex").write_text("mine")
-    assert "tables.tex is in the way" in run()[2]
+    assert "tables.tex exists" in run()[2]
     assert (tmp_path / "out/tables.tex").read_text() == "mine"

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageFilter
 from skimage.metrics import peak_signal_noise_ratio
+
+from udke_jax.evaluation.datasets import names
 
 
 def scales(*patterns, truth=None):
@@ -43,20 +45,58 @@ def pillow_psnr(folder, scale):
 
 @pytest.mark.parametrize(("case", "scale"), [(str, 2), (str.upper, 3), (str.lower, 4)])
 @pytest.mark.parametrize("name", LAYOUTS)
-def test_each_layout_is_paired_at_the_wanted_scale_in_any_letter_case(build, bicubic, photos, name, case, scale):
-    patterns = {case(k).replace("{N", "{n").replace("{W", "{w"): v for k, v in LAYOUTS[name].items()}
-    results, said = bicubic("--data", build(patterns), "--scale", scale, "--crop", 8)
-    (row,) = results["summary"]
-    assert (row["images"], row["psnr_rgb"]) == (3, pytest.approx(pillow_psnr(photos, scale), abs=0.05))
-    assert f": {name.split()[0]} " in said
-    assert f"3 pairs at x{scale}" in said
-    assert "warning" not in said
+def test_each_layout_is_paired_at_the_wanted_scale_in_any_letter_case(build, name, case, scale):
+    folder = build({case(k).replace("{N", "{n").replace("{W", "{w"): v for k, v in LAYOUTS[name].items()})
+    (layout,) = names.find(folder, scale)
+    assert len(layout.pairs) == 3
+    for _, (low,), (high,) in layout.pairs:
+        assert "SRCNN" not in high.name.upper()
+        shrunk = Image.open(high).resize((108 // scale, 96 // scale), Image.Resampling.BICUBIC)
+        assert np.array_equal(shrunk, Image.open(low))
+    with pytest.raises(ValueError, match="pairs for x2, x3, x4 but not for x8"):
+        names.find(folder, 8)
 
 
-@pytest.mark.parametrize("name", LAYOUTS)
-def test_a_missing_scale_is_refused_with_those_that_are_there(build, bicubic, name):
-    _, said = bicubic("--data", build(LAYOUTS[name]), "--scale", 8, status=1)
-    assert "pairs for x2, x3, x4 but not for x8" in said
+DEBLURRING = {
+    "plain": ("input/{n}.png", "target/{n}.png"),
+    "RealBlur": ("scene{n:03}/blur/blur_1.png", "scene{n:03}/gt/gt_1.png"),
+    "RealBlur, one scene": ("scene1/blur/blur_{n}.png", "scene1/gt/gt_{n}.png"),
+    "REDS": ("val_blur/{n:03}/00000000.png", "val_sharp/{n:03}/00000000.png"),
+    "DPDD": ("test_c/source/1P0A{n:03}1.png", "test_c/target/1P0A{n:03}0.png"),
+    "GoPro": ("test/GOPR0{n}_11_00/blur/000001.png", "test/GOPR0{n}_11_00/sharp/000001.png"),
+    "suffixes": ("{w}_blur.png", "{w}_sharp.png"),
+    "one suffix": ("{w}_blurred.png", "{w}.png"),
+    "prefixes": ("blurry_{n}.png", "GT_{n}.png"),
+}
+
+
+@pytest.mark.parametrize("name", DEBLURRING)
+def test_deblurring_sets_are_pairs_with_one_mean(build, bicubic, photos, name):
+    blurred, sharp = DEBLURRING[name]
+    folder = build({blurred: 1, sharp: 1} | ({blurred.replace("blur", "blur_gamma"): 1} if name == "GoPro" else {}))
+    scores = []
+    for n, w in ((1, "baby"), (2, "box2"), (10, "fox3")):
+        truth = Image.open(path := folder / blurred.format(n=n, w=w)).copy()
+        truth.filter(ImageFilter.GaussianBlur(2)).save(path)
+        scores.append(peak_signal_noise_ratio(np.asarray(truth), np.asarray(Image.open(path))))
+    (row,) = bicubic("--data", folder, "--scale", 1)[0]["summary"]
+    assert (row["images"], row["psnr_rgb"]) == (3, pytest.approx(np.mean(scores), abs=1e-3))
+
+
+def test_an_incomplete_deblurring_set_has_no_figure(build, bicubic):
+    folder = build(dict.fromkeys(DEBLURRING["DPDD"], 1), "dpdd")
+    next(folder.glob("*/target/*")).unlink()
+    assert "no partner of the same name" in bicubic("--data", folder, "--protocol", "levin", status=1)[1]
+    folder = build(dict.fromkeys(DEBLURRING["RealBlur"], 1), "realblur")
+    (folder / "scene002/gt/gt_1.png").unlink()
+    (failure,) = bicubic("--data", folder, "--scale", 1, status=1)[0]["failures"]
+    assert failure["image"].startswith("scene002")
+
+
+def test_the_splits_of_one_download_are_sets_of_their_own(build):
+    sides = {"LR_bicubic/X2/{n}x2.png": 2, "HR/{n}.png": 1}
+    folder = build({f"DIV2K_{split}_{side}": n for split in ("train", "valid") for side, n in sides.items()})
+    assert [layout.name for layout in names.find(folder, 2)] == ["DIV2K_train_LR_bicubic", "DIV2K_valid_LR_bicubic"]
 
 
 @pytest.mark.parametrize("name", ["selfex", "lr_gt", "div2krk", "edsr", "div2k_names"])
@@ -68,10 +108,10 @@ def test_the_reported_layouts_give_one_pair_each(bicubic, shared, name):
 @pytest.mark.parametrize(
     ("patterns", "cause"),
     [
-        ({"HR/{w}.png": 1, "LR_bicubic/X2/{w}x2.png": 2, "LR_unknown/X2/{w}x2.png": 2}, "LR_bicubic/X2, LR_unknown/X2"),
+        ({"HR/{w}.png": 1, "LR_bicubic/X2/{w}x2.png": 2, "LR_unknown/X2/{w}x2.png": 2}, "LR_bicubic, LR_unknown"),
         ({"GTmod12/{w}.png": 1, "GTmod4/{w}.png": 1, "LRbicx2/{w}.png": 2}, "each of GTmod12, GTmod4"),
-        ({"hr/{w}.png": 1, "lr_x2/{n}.png": 2, "lr_x4/{n}.png": 4}, "is named like an HR file"),
-        ({"masters/{w}.png": 1, "lr_x2/{w}.png": 2}, "no folder named for HR"),
+        ({"hr/{w}.png": 1, "lr_x2/{n}.png": 2, "lr_x4/{n}.png": 4}, "no partner of the same name"),
+        ({"masters/{w}.png": 1, "lr_x2/{w}.png": 2}, "no partner of the same name"),
     ],
 )
 def test_what_cannot_be_paired_for_certain_is_refused_with_the_cause(build, bicubic, patterns, cause):
@@ -86,7 +126,8 @@ def test_files_without_a_partner_are_named_and_counted(build, bicubic):
     (folder / "gt/img_1_gt.png").unlink()
     (folder / "lr_x2/im_2.png").unlink()
     results, said = bicubic("--data", folder, status=1)
-    assert "1 LR file without a partner (im_1); 1 HR file without a partner (img_2_gt)" in said
+    assert "no HR file is named im_1" in said
+    assert "no LR file is named img_2_gt" in said
     assert ([row["image"] for row in results["images"]], len(results["failures"])) == (["im_10"], 2)
 
 
@@ -94,7 +135,7 @@ def test_plain_folders_are_read_as_they_always_were_and_what_is_beside_them_is_n
     folder = build({"lr/{n}/{w}.png": 2, "hr/{n}/{w}.png": 1, "gt/{n}/{w}.png": 1, "lr_x2/{n}/{w}.png": 2})
     results, said = bicubic("--data", folder)
     assert [row["image"] for row in results["images"]] == ["1/baby", "10/fox3", "2/box2"]
-    assert "not used: gt, lr_x2" in said
+    assert "not used: gt/1, gt/10, gt/2, lr_x2/1" in said
 
 
 def test_linked_folders_are_followed_but_not_round_a_loop(build, bicubic, tmp_path):

@@ -1,6 +1,8 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
+from PIL import Image
 
 from udke_jax.evaluation.datasets import names
 
@@ -26,10 +28,19 @@ def test_the_result_is_told_from_other_scales_and_from_the_saved_input_and_truth
     assert matched(["a", "a_SwinIR"], {"a": ()}) == {"a": ["a"]}
 
 
-def test_partners_are_one_to_one_and_a_tie_pairs_nothing():
-    assert names.partners(["box2x2", "bo_x2"], ["box2", "bo"]) == {"box2x2": "box2", "bo_x2": "bo"}
-    assert names.partners(["0001x4w1", "0001x4w2"], ["0001"]) == {}
-    assert names.partners(["Canon_001", "Canon_002"], ["Nikon_001", "Nikon_002"]) == {}
+@pytest.mark.parametrize("name", ["a_HR", "a_x2_HR", "a_gt", "GT/a", "sharp_a", "a_LR", "a_input", "a_x4_SR"])
+def test_the_truth_the_input_and_another_scale_never_stand_in_for_a_missing_result(name):
+    assert matched([name], {"a": ()}) == {}
+
+
+def test_a_truth_under_its_own_name_is_no_result(build, bicubic):
+    folder = build({"lr_x2/im_{n}.png": 2, "gt/img_{n}_gt.png": 1})
+    for rival in (folder / "gt", build({"img_{n}_gt.png": 1}, "rival")):
+        assert len(bicubic("--data", folder, "--results", rival, status=1)[0]["failures"]) == 3
+    for path in rival.iterdir():
+        Image.fromarray(np.asarray(Image.open(path)) ^ 1).save(path)
+    score = bicubic("--data", folder, "--results", rival)[0]["summary"][1]["psnr_rgb"]
+    assert score == pytest.approx(20 * np.log10(255), abs=1e-3)
 
 
 def test_results_may_be_named_after_either_side_and_two_of_them_are_an_error(build, bicubic):

@@ -3,6 +3,7 @@ import pytest
 import reference
 from numpy.testing import assert_allclose
 from PIL import Image
+from scipy import ndimage
 
 from udke_jax.evaluation import cases
 from udke_jax.evaluation.protocols import PROTOCOLS, observe
@@ -27,6 +28,14 @@ def test_a_ramp_shows_each_protocols_grid(name, side, scale):
     assert_allclose(
         bicubic(low, scale, recipe.protocol.offset(scale))[inner, inner], truth[inner, inner], atol=0.2 / 255
     )
+
+
+@pytest.mark.parametrize(("name", "scale", "trim"), [("paper", 3, 0), ("camera", 2, 24), ("levin", 1, 24)])
+def test_a_wide_lopsided_kernel_blurs_as_in_scipy(photo, name, scale, trim):
+    scene, kernel = photo[:84, 200:296] / 255, np.random.default_rng(0).dirichlet(np.ones(27**2)).reshape(27, 27)
+    blurred = ndimage.correlate(scene, kernel[..., None], mode="mirror" if trim else "wrap")
+    expected = blurred[trim : 84 - trim : scale, trim : 96 - trim : scale]
+    assert_allclose(observe(PROTOCOLS[name], scene, kernel, scale)[1], expected, atol=1e-12)
 
 
 def test_borders_and_shrinking_are_as_published(photo):

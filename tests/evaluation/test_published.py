@@ -6,9 +6,7 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 from udke_jax.evaluation import report
-from udke_jax.evaluation.datasets import layouts
-from udke_jax.evaluation.datasets.published import paired_set
-from udke_jax.evaluation.protocols import PROTOCOLS
+from udke_jax.evaluation.datasets.select import Selection
 
 
 @pytest.fixture
@@ -24,7 +22,7 @@ def div2krk(build):
 
 @pytest.mark.parametrize("scale", [2, 4])
 def test_each_pair_gets_its_own_true_kernel(div2krk, scale):
-    made = paired_set("set", *layouts.find(div2krk, scale), scale)
+    (made,) = Selection(scale=scale).folder(div2krk)
     expected = [reference.gaussian(11, scale / 3 + n / 20) for n in (1, 10, 2)]
     assert_allclose([case.kernel for case in made.cases], expected, atol=1e-7)
     assert_allclose(made.mean_kernel, np.mean(expected, 0), atol=1e-7)
@@ -46,17 +44,16 @@ def test_a_model_takes_its_own_scale_and_is_scored_against_the_true_kernels(div2
 def test_a_published_kernel_keeps_its_support(div2krk, shared):
     source = shared / "data/kernels/files/div2krk_x2.mat"
     (div2krk / "gt_k_x2/kernel_1.mat").write_bytes(source.read_bytes())
-    made = paired_set("set", *layouts.find(div2krk, 2), 2)
+    (made,) = Selection().folder(div2krk)
     assert_allclose(made.cases[0].kernel, scipy.io.loadmat(source)["Kernel"], atol=2e-3)
 
 
-@pytest.mark.parametrize(("content", "cause"), [(None, "none for im_2"), (b"not MATLAB", "kernel_2.mat")])
-def test_one_missing_or_damaged_kernel_leaves_all_out_with_a_warning(div2krk, content, cause):
+@pytest.mark.parametrize(("content", "cause"), [(None, "kernel for im_2"), (b"not MATLAB", "kernel_2.mat")])
+def test_a_missing_or_damaged_kernel_is_refused(div2krk, content, cause):
     path = div2krk / "gt_k_x2/kernel_2.mat"
     path.write_bytes(content) if content else path.unlink()
-    with pytest.warns(UserWarning, match=cause):
-        made = paired_set("set", *layouts.find(div2krk, 2), 2)
-    assert [case.kernel for case in made.cases] == [None] * 3
+    with pytest.raises(ValueError, match=cause):
+        Selection().folder(div2krk)
 
 
 def test_a_truth_is_cropped_to_a_multiple_of_the_scale_and_no_further(div2krk, bicubic):
@@ -68,7 +65,7 @@ def test_a_truth_is_cropped_to_a_multiple_of_the_scale_and_no_further(div2krk, b
         (np.pad(truth, ((0, 4), (0, 0), (0, 0))), "HR is 108x100, which is not 4 times LR's 27x24"),
         (truth[:-1], "HR is 108x95"),
         (truth[::2, ::2], "the pair is x2"),
-        (truth[::4, ::4], "enlarged already"),
+        (truth[::4, ::4], "pairs of one size"),
     ):
         Image.fromarray(wrong).save(path)
         assert cause in bicubic(*flags, status=1)[0]["failures"][0]["error"]
@@ -79,6 +76,6 @@ def test_under_levins_score_a_thin_true_kernel_is_not_interpolated(build):
     (folder / "kernels").mkdir()
     for path in (folder / "sharp").iterdir():
         np.save(folder / "kernels" / path.stem, np.pad([[0.6, 0.4], [0, 0]], (1, 4)))
-    (case, *_) = paired_set("set", *layouts.find(folder, 1), 1, protocol=PROTOCOLS["levin"]).cases
+    (case, *_) = Selection(protocol="levin").folder(folder)[0].cases
     middle = len(case.kernel) // 2
     assert case.kernel[middle, middle : middle + 2] == pytest.approx([0.6, 0.4])

@@ -1,14 +1,15 @@
 import numpy as np
 import pytest
 import reference
+from PIL import Image
 from scipy import ndimage
 
-from udke_jax import load_model
+from udke_jax import evaluate, load_model, upscale
 from udke_jax.data.sources import Photo
-from udke_jax.evaluation import cases, score
+from udke_jax.evaluation import cases
 from udke_jax.evaluation.protocols import PROTOCOLS
 from udke_jax.evaluation.score import Scorer
-from udke_jax.model import export_cache
+from udke_jax.photo import pipeline
 
 
 @pytest.mark.parametrize("name", ["camera", "fkp", "bicubic"])
@@ -24,9 +25,19 @@ def test_the_scored_picture_fits_the_truth_better_than_any_shifted_one(photo, na
 
 
 def test_a_picture_is_timed_again_only_if_its_run_compiled(photo, monkeypatch):
-    runs, measure = [], score.measure
-    monkeypatch.setattr(score, "measure", lambda *given: runs.append(given) or measure(*given))
-    monkeypatch.setattr(export_cache, "_programs", {})
-    listed = [Photo(name, "", lambda: photo[:32, :32] / 255) for name in "abc"]
+    runs, run = [], pipeline.run
+    monkeypatch.setattr(pipeline, "run", lambda *given: runs.append(given) or run(*given))
+    listed = [Photo(name, "", lambda: photo[:34, :38] / 255) for name in "abc"]
     made = cases.degraded_set("set", listed, cases.Recipe(PROTOCOLS["paper"], 2), [0])
     assert [len(runs) for _ in Scorer(load_model("paper_small_x2"), ()).score_set(made)] == [2, 3, 4]
+
+
+def test_with_estimated_noise_the_scored_picture_is_that_of_upscale(photo, tmp_path):
+    grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 20, (96, 96, 3)), (0.8, 0.8, 0))
+    low = np.uint8((photo[60:156, 180:276] + grain).clip(0, 255))
+    (tmp_path / "lr").mkdir()
+    Image.fromarray(low).save(tmp_path / "lr/a.png")
+    options = {"output": tmp_path / "out", "save_images": True, "figures": 0}
+    evaluate("compact_x2", lr=tmp_path / "lr", noise=0, estimate_noise=True, **options)
+    (saved,) = tmp_path.glob("out/images/*/a.png")
+    assert np.abs(np.asarray(Image.open(saved), int) - 255 * upscale(low, 2, precision="float32").image).max() < 0.51

@@ -3,7 +3,7 @@ def test_each_set_below_a_folder_gets_its_own_rows_and_the_rest_is_named(build, 
     build({"2/N_{n}_HR.png": 1, "2/N_{n}_LR2.png": 2}, "all/Nikon")
     results, said = bicubic("--data", build({"{w}.png": 1}, "all/photos").parent)
     assert [(row["set"], row["images"]) for row in results["summary"]] == [("all/Nikon", 3), ("all/Set5", 3)]
-    assert "left out: photos" in said
+    assert "not used: photos" in said
 
 
 def test_a_stored_set_below_the_folder_keeps_its_manifest(udke, bicubic, photos, tmp_path):

@@ -26,4 +26,6 @@ def test_a_folder_of_tables_goes_on_with_the_same_figures_and_keeps_its_cells(ud
     assert before.items() <= after.items()
     # Each cell has been scored again, unless it was reused.
     for stored, scored in zip(before.values(), list(after.values())[-len(before) :], strict=True):
-        assert scored == [pytest.approx(row, abs=0.01) for row in stored]
+        for ours, theirs in zip(scored, stored, strict=True):
+            shown = theirs.keys() - {"seconds", "lr_psnr"}  # The tables print neither.
+            assert {key: ours[key] for key in shown} == pytest.approx({key: theirs[key] for key in shown}, abs=0.01)

@@ -1,8 +1,7 @@
 """`udke evaluate` and `udke degrade`."""
 
-from __future__ import annotations
-
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +9,17 @@ from udke_jax.choices import BASELINES, GRIDS, PROTOCOLS
 from udke_jax.cli.common import add_passes_flag, say, tell, use_compilation_cache
 
 
+def add_range_flag(add: Callable[..., object]) -> None:
+    summary = "the values of black and white in pictures of more than 8 bits (default: found, where that is certain)"
+    add("--range", dest="value_range", metavar="[BLACK,]WHITE", help=summary)
+
+
 def _add_set_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the test set").add_argument
-    add("--data", type=Path, nargs="+", default=[], metavar="DIR", help="sharp images, or a set of LR and HR pairs")
+    add("--data", type=Path, nargs="+", metavar="DIR", help="sharp images, or a set of LR and HR pairs")
     add("--lr", type=Path, metavar="DIR", help="the LR pictures of pairs whose layout --data does not recognise")
     add("--hr", type=Path, metavar="DIR", help="their truths; without --lr, pictures to degrade")
-    add("--tfds", nargs="+", default=[], metavar="NAME[@SPLIT]", help="tensorflow-datasets sets (split: validation)")
+    add("--tfds", nargs="+", metavar="NAME[@SPLIT]", help="tensorflow-datasets sets (split: validation)")
     add("--tfds-dir", help="where tensorflow-datasets keeps its data")
     add("--protocol", choices=PROTOCOLS, help="how to degrade and score (default: camera)")
     add("--scale", type=int, help="the factor from LR to HR (default: the model's, or 2, or 1 under levin)")
@@ -26,12 +30,7 @@ def _add_set_flags(parser: argparse.ArgumentParser) -> None:
     add("--jpeg", type=int, metavar="QUALITY", help="compress the LR pictures")
     add("--every", type=int, default=1, metavar="N", help="take every Nth image in name order")
     add("--seed", type=int, default=0, help="of the kernels and the noise (default: 0)")
-    add(
-        "--range",
-        dest="value_range",
-        metavar="[BLACK,]WHITE",
-        help="the values of black and white in pictures of more than 8 bits (default: found, where that is certain)",
-    )
+    add_range_flag(add)
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier output")
 
 
@@ -42,7 +41,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--results",
         type=Path,
         nargs="+",
-        default=[],
         metavar="DIR",
         help="another method's outputs, named as the inputs, with or without a suffix",
     )
@@ -72,29 +70,24 @@ def add_degrade_flags(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     use_compilation_cache()
     from udke_jax.evaluation.api import evaluate
-    from udke_jax.evaluation.report import table
 
-    summary = evaluate(**_arguments(args), log=tell)
-    print(table(summary))
-    # Each method of a group has the same counts.
-    groups = {tuple(row.get(key) for key in ("set", "scale", "noise", "kernel")): row for row in summary}.values()
-    if failed := sum(row["failed"] for row in groups):
-        say(f"{failed} of {failed + sum(row['images'] for row in groups)} cases failed and are not in the means")
-    return int(failed > 0)
+    evaluate(**_arguments(args), log=tell)
+    return 0
 
 
 def run_degrade(args: argparse.Namespace) -> int:
+    use_compilation_cache()
     from udke_jax.evaluation.api import write_test_set
-    from udke_jax.evaluation.datasets.select import Selection, default_scale
+    from udke_jax.evaluation.datasets.select import Selection
 
-    given = {name: value for name, value in _arguments(args).items() if value is not None}
-    given.setdefault("scale", default_scale(args.protocol))
-    output, overwrite = given.pop("output"), given.pop("overwrite")
-    failures = write_test_set(Selection(**given), output, overwrite, tell)
+    given = _arguments(args)
+    del given["output"], given["overwrite"]
+    failures = write_test_set(Selection(**given), args.output, args.overwrite, tell)
     for failure in failures:
         say(f"error: {failure}")
     return int(bool(failures))
 
 
 def _arguments(args: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name, value in vars(args).items() if name not in ("command", "run", "overrides", "debug")}
+    common = ("command", "run", "overrides", "debug", "parts")
+    return {name: value for name, value in vars(args).items() if name not in common}

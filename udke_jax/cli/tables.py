@@ -1,11 +1,11 @@
 """`udke tables`."""
 
-from __future__ import annotations
-
 import argparse
+import importlib.util
 from pathlib import Path
 
 from udke_jax.cli.common import say, use_compilation_cache
+from udke_jax.cli.evaluate import add_range_flag
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -37,18 +37,33 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--every", type=int, default=1, metavar="N", help="take every Nth image in name order")
     add("--seed", type=int, default=0, help="of the kernels' choice and the noise")
+    add_range_flag(add)
+    add("--overwrite", action="store_true", help="score every cell again, and replace saved inputs that have changed")
 
 
 def run(args: argparse.Namespace) -> int:
     use_compilation_cache()
-    from udke_jax.evaluation.tables import Experiments, write_tables
+    from udke_jax.evaluation.datasets.select import Selection
+    from udke_jax.evaluation.tables import write_tables
     from udke_jax.model.store import load_model
 
     usual = next((folder for folder in args.data if folder.resolve().name.lower() in ("bsd100", "b100")), args.data[0])
-    models, noises = [load_model(name) for name in args.models], [float(level) for level in args.noise]
-    experiments = Experiments(
-        models, args.data, args.kernels, noises, args.gaussian_set or usual, args.every, args.seed
+    selection = Selection(
+        args.data,
+        noise=args.noise,
+        kernels=args.kernels,
+        every=args.every,
+        seed=args.seed,
+        value_range=args.value_range,
     )
-    print(write_tables(experiments, args.output, args.results, args.save_inputs))
+    models = [load_model(name) for name in args.models]
+    code = [_source(name) for name in args.parts]
+    gaussian_set = args.gaussian_set or usual
+    write_tables(models, selection, gaussian_set, args.output, args.results, args.save_inputs, args.overwrite, code)
     say(f"wrote tables.md, tables.tex and stages.png to {args.output}")
     return 0
+
+
+def _source(parts: str) -> bytes:
+    spec = None if parts.endswith(".py") else importlib.util.find_spec(parts)
+    return Path(spec.origin if spec and spec.origin else parts).read_bytes()

@@ -1,33 +1,34 @@
 """Test cases made by degrading photos under a protocol."""
 
-from __future__ import annotations
-
 import dataclasses
 import io
 import zlib
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache, partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from PIL import Image
 
+from udke_jax.choices import LARGEST_SCALE
+from udke_jax.data.sources import Photo
 from udke_jax.evaluation import protocols
 from udke_jax.imagefiles.picture import from_float, to_float
+from udke_jax.kernels.ops import Kernel
 from udke_jax.kernels.sample import default_size, sample_kernels, sample_wide_kernel
 
-if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable, Mapping
+Picture = Float[np.ndarray, "h w c"]  # Grey or RGB.
 
-    from jaxtyping import Float
-
-    from udke_jax.data.sources import Photo
-    from udke_jax.kernels.ops import Kernel
-
-    Picture = Float[np.ndarray, "h w c"]  # Grey or RGB.
+SHAKE = {"shake": 1, "defocus": 0, "gaussian": 0, "resize": 0}
+SHAKE_SIZE = 31
 
 
-SHAKE, SHAKE_SIZE = {"shake": 1, "defocus": 0, "gaussian": 0, "resize": 0}, 31
+def check_scale(scale: int) -> int:
+    if isinstance(scale, bool | float) or scale not in range(1, LARGEST_SCALE + 1):
+        raise ValueError(f"the scale is {scale!r}, but must be a whole number from 1 to {LARGEST_SCALE}")
+    return scale
 
 
 class Case(NamedTuple):
@@ -49,6 +50,8 @@ class TestSet:
     origin: str = ""  # What was recognised, in one line.
     crop: int | None = None  # The border that is left out of the scores, in place of the protocol's.
     skipped: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # Left-out images' aliases, by name.
+    ready_made: bool = False  # Its pairs were read from files, so they may not match.
+    shift: list[float] | None = None  # Of those pairs from their grid, as measured: HR pixels down and right.
 
     @property
     def border(self) -> int:
@@ -91,10 +94,9 @@ def wide_pool(size: int, seed: int, count: int = 100, families: Mapping[str, flo
 
 def degraded_set(name: str, photos: Iterable[Photo], recipe: Recipe, noises: Iterable[float]) -> TestSet:
     """Cases for each photo and noise level. Photos are taken in name order, however they arrive."""
-    protocol, scale = recipe.protocol, recipe.scale
+    protocol = recipe.protocol
+    scale = recipe.scale
     noises = list(dict.fromkeys(noises))
-    if not all(0 <= noise <= 255 for noise in noises):
-        raise ValueError(f"noise levels must be from 0 to 255 grey levels, not {noises}")
     if protocol.kernels == "pool" and not recipe.pool:
         size = 11 if protocol.name == "paper" else default_size(scale)
         pool = wide_pool(SHAKE_SIZE, recipe.seed) if protocol.best_shift else sampled_pool(size, scale, recipe.seed)
@@ -106,16 +108,14 @@ def degraded_set(name: str, photos: Iterable[Photo], recipe: Recipe, noises: Ite
         kernels = _kernels(recipe, index, np.random.default_rng([seed, 1]))
         for number, (label, (applied, whole)) in enumerate(kernels.items()):
             case = f"{photo.name}.k{number}" if len(kernels) > 1 else photo.name
-            aliases = (photo.alias,) if photo.alias and len(kernels) == 1 else ()
-            cases += [
-                Case(case, n, label, whole, partial(_load, photo, recipe, applied, n, seed), aliases) for n in noises
-            ]
+            cases += [Case(case, n, label, whole, partial(_load, photo, recipe, applied, n, seed)) for n in noises]
     return TestSet(name, protocol, scale, cases, _mean_kernel(recipe))
 
 
 def _kernels(recipe: Recipe, index: int, rng: np.random.Generator) -> dict[str, tuple[Kernel, Kernel]]:
     """The kernels for one photo: as applied, and as the centred whole blur."""
-    kind, scale = recipe.protocol.kernels, recipe.scale
+    kind = recipe.protocol.kernels
+    scale = recipe.scale
     if recipe.pool:
         names = list(recipe.pool)
         chosen = names[index % len(names) if recipe.protocol.name == "camera" else rng.integers(len(names))]
@@ -135,7 +135,8 @@ def mean_of(kernels: Iterable[Kernel]) -> Kernel | None:
 def _mean_kernel(recipe: Recipe) -> Kernel | None:
     if recipe.pool:
         return mean_of(recipe.pool.values())
-    rng, draws = np.random.default_rng(0), 1 if recipe.protocol.shrink else 500
+    rng = np.random.default_rng(0)
+    draws = 1 if recipe.protocol.shrink else 500
     return mean_of(whole for _ in range(draws) for _, whole in _kernels(recipe, 0, rng).values())
 
 

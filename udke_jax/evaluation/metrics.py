@@ -1,22 +1,13 @@
 """The scores. Every PSNR has peak 1."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from jaxtyping import Float
 from scipy import ndimage, signal
 from skimage.metrics import structural_similarity
 
-from udke_jax.kernels.ops import centre, resized
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
-
-    from udke_jax.evaluation.cases import Picture
-    from udke_jax.evaluation.protocols import Protocol
-    from udke_jax.kernels.ops import Kernel
-
+from udke_jax.evaluation.cases import Picture
+from udke_jax.evaluation.protocols import Protocol
+from udke_jax.kernels.ops import Kernel, centre, resized
 
 LEVIN_REACH = 5  # Pixels.
 CEILING = 100.0  # dB, for an exact match: JSON has no infinity, and a mean would not survive one.
@@ -38,7 +29,8 @@ def full_luma(rgb: Picture) -> Float[np.ndarray, "h w"]:
 
 def best_shifted(estimate: Picture, truth: Picture, crop: int) -> Picture:
     """Moved bilinearly by up to 5 pixels, in quarters, to where its luma is nearest to the truth's within the crop."""
-    (height, width), reach = truth.shape[:2], LEVIN_REACH
+    height, width = truth.shape[:2]
+    reach = LEVIN_REACH
     wanted = full_luma(truth)[crop : height - crop, crop : width - crop]
     padded = np.pad(full_luma(estimate), reach + 1, "edge")[crop + 1 :, crop + 1 :]
     errors = {}
@@ -62,13 +54,15 @@ def image_scores(
     """`crop` pixels on each side are left out; by default, the protocol's."""
     crop = protocol.unscored(scale) if crop is None else crop
     height, width = truth.shape[:2]
-    if min(height, width) - 2 * crop < (1 if not with_ssim else 11 if protocol.ssim_window == "gaussian" else 7):
+    window = 11 if protocol.ssim_window == "gaussian" else 7
+    if min(height, width) - 2 * crop < (window if with_ssim else 1):
         raise ValueError(f"{width}x{height}, less a border of {crop}, is too small to score")
     if protocol.best_shift:
         estimate = best_shifted(estimate.clip(0, 1), truth, crop)
     estimate, truth = (image[crop : height - crop, crop : width - crop] for image in (estimate, truth))
     estimate, truth = np.broadcast_arrays(estimate.clip(0, 1), truth)  # Either may be grey.
-    scores, grey = {}, full_luma if protocol.best_shift else luma
+    grey = full_luma if protocol.best_shift else luma
+    scores = {}
     for space, pair in {"rgb": (estimate, truth), "y": (grey(estimate), grey(truth))}.items():
         scores[f"psnr_{space}"] = psnr(*pair)
         if with_ssim:
@@ -81,7 +75,8 @@ def kernel_scores(estimate: Kernel, truth: Kernel | None, protocol: Protocol) ->
     if truth is None or protocol.kernel_psnr == "none":
         return {}
     if protocol.best_shift:
-        estimate, truth = centre(estimate), resized(centre(truth), len(truth))
+        estimate = centre(estimate)
+        truth = resized(centre(truth), len(truth))
     estimate = resized(estimate, len(truth))
     if protocol.kernel_psnr == "8-bit":
         estimate, truth = (np.rint(255 * kernel.clip(0, 1)) / 255 for kernel in (estimate, truth))

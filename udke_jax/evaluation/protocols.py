@@ -1,22 +1,17 @@
 """The named ways of degrading a test image and scoring the result."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
-from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
+from jaxtyping import Float
 from scipy import ndimage, signal
 
 from udke_jax.choices import GRIDS
+from udke_jax.kernels.ops import Kernel
+from udke_jax.operators.blur import Blur
 from udke_jax.resampling.interpolation import cubic
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
-
-    from udke_jax.kernels.ops import Kernel
-
 
 _CHOICES: dict[str, tuple[object, ...]] = {
     "kernels": ("pool", "anisotropic", "isotropic", "gaussian8", "none"),
@@ -115,10 +110,25 @@ def observe(
     bottom, right = (n // unit * unit - trim for n in scene.shape[:2])
     if min(bottom, right) - trim < 12 + 2 * scale:
         raise ValueError(f"{scene.shape[1]}x{scene.shape[0]} is too small to score under the {protocol.name} protocol")
-    radius, mode = len(kernel) // 2, "wrap" if protocol.border == "wrap" else "reflect"
-    padded = np.pad(scene[: bottom + trim, : right + trim].astype(np.float64), [(radius, radius)] * 2 + [(0, 0)], mode)  # type: ignore[call-overload]
-    blurred = signal.fftconvolve(padded, kernel[::-1, ::-1, None], "valid", axes=(0, 1))[trim:bottom, trim:right]
-    return scene[trim:bottom, trim:right], _shrink(blurred, scale) if protocol.shrink else blurred[::scale, ::scale]
+    step = 1 if protocol.shrink else scale
+    blurred = _blur(
+        scene[: bottom + trim, : right + trim], kernel, step, "wrap" if protocol.border == "wrap" else "reflect"
+    )
+    low = blurred[trim // step : bottom // step, trim // step : right // step]
+    return scene[trim:bottom, trim:right], _shrink(low, scale) if protocol.shrink else low
+
+
+def _blur(
+    scene: Float[np.ndarray, "height width c"], kernel: Kernel, scale: int, border: str
+) -> Float[np.ndarray, "h w c"]:
+    """`Blur` in float64, which only TPUs lack, so that devices round to the same 8 bits."""
+    margin = math.ceil(len(kernel) // 2 / scale)
+    before = margin * scale
+    # A set of many sizes compiles few programs, since the sizes are rounded up. The caller cuts off the excess.
+    widths = [(before, before + -(n + 2 * before) % (128 * scale)) for n in scene.shape[:2]]
+    padded = np.pad(scene.astype(np.float64), [*widths, (0, 0)], border)  # type: ignore[call-overload]
+    with jax.enable_x64(jax.default_backend() != "tpu"):
+        return np.asarray(Blur(np.asarray(kernel, np.float64), scale)(padded))[margin:, margin:]
 
 
 def _shrink(image: Float[np.ndarray, "height width c"], scale: int) -> Float[np.ndarray, "h w c"]:

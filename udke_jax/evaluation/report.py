@@ -1,33 +1,33 @@
 """Means over the rows, and the tables, figures and files that show them."""
 
-from __future__ import annotations
-
+import contextlib
 import csv
 import io
 import json
 import re
+import tempfile
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
 from statistics import fmean
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import numpy as np
 from tabulate import tabulate
 
+from udke_jax.evaluation.cases import Case, Picture, TestSet
+from udke_jax.evaluation.datasets import stored
+from udke_jax.evaluation.datasets.names import some, stem
 from udke_jax.evaluation.metrics import psnr
+from udke_jax.evaluation.score import Output, Row
 from udke_jax.reporting import figures, text
-from udke_jax.storage import versioned
-from udke_jax.storage.paths import names, refuse_existing, taken, write_bytes, write_text
-
-if TYPE_CHECKING:
-    from collections.abc import Callable, Mapping, Sequence
-
-    from udke_jax.evaluation.cases import Case, Picture
-    from udke_jax.evaluation.score import Output, Row
-    from udke_jax.storage.paths import Location
-
+from udke_jax.storage import paths, versioned
+from udke_jax.storage.outputs import check_outputs
 
 FORMAT, VERSION = "udke-jax-results", 1
-_TABLES = ("summary.csv", "images.csv", "summary.md", "summary.tex")
+_FILES = ("results.json", "summary.csv", "images.csv", "summary.md", "summary.tex")
 _MEANS = ("psnr_rgb", "ssim_rgb", "psnr_y", "ssim_y", "kernel_psnr", "lr_psnr", "seconds")
-CONVENTIONS = ("crop", "grid")
+_CONVENTIONS = ("crop", "grid")
 _HEADINGS = {
     "psnr_rgb": "PSNR RGB",
     "ssim_rgb": "SSIM RGB",
@@ -41,105 +41,154 @@ _SIDE = 144  # HR pixels.
 
 
 def summarise(rows: Sequence[Row], by: Sequence[str] = ("set", "scale", "noise")) -> list[Row]:
-    """One row for each group and method, with how many images are in its means and how many failed."""
+    """One row for each group and method. A group in which any image failed has its counts, and no means."""
     groups: dict[tuple[Any, ...], list[Row]] = {}
     for row in rows:
         groups.setdefault(tuple(row[key] for key in by), []).append(row)
     summary = []
-    for key, group in groups.items():
+    for group in groups.values():
         failed = sum("error" in row for row in group)
         for method in dict.fromkeys(row["method"] for row in group if "method" in row) or ["none"]:
             scored = [row for row in group if row.get("method") == method]
-            line = {**dict(zip(by, key, strict=True)), "method": method, "images": len(scored), "failed": failed}
-            line |= {
-                name: fmean(row[name] for row in scored)
-                for name in _MEANS
-                if scored and all(name in row for row in scored)
-            }
-            if supports := sorted({row["kernel_support"] for row in scored if "kernel_support" in row}):
-                line["kernel_support"] = "/".join(map(str, supports))
+            line = {key: group[0][key] for key in by} | {"method": method, "images": len(scored), "failed": failed}
+            for name in () if failed else _MEANS:
+                if all(name in row for row in scored):
+                    line[name] = fmean(row[name] for row in scored)
+            if "kernel_psnr" in line:
+                line["kernel_support"] = "/".join(map(str, sorted({row["kernel_support"] for row in scored})))
             summary.append(line)
     return summary
 
 
-def _cells(summary: Sequence[Row], escape: Callable[[str], str]) -> tuple[list[str], list[list[str]]]:
-    order = ("set", "scale", "noise", "kernel", "method", "images", "failed", *_HEADINGS, "seconds", *CONVENTIONS)
-    columns = [name for name in order if any(name in row for row in summary)]
+def failure(row: Row) -> str:
+    return f"{row['set']}: {row['image']}: {row['error']}"
 
-    def cell(name: str, value: Any) -> str:
-        if name in _MEANS and value is not None:
-            return f"{value:.{2 if 'psnr' in name else 4}f}"
-        return "-" if value is None else escape(f"{value:g}" if isinstance(value, float) else str(value))
 
-    return [_HEADINGS.get(name, name) for name in columns], [[cell(n, row.get(n)) for n in columns] for row in summary]
+def raise_failures(rows: Sequence[Row], cases: int) -> None:
+    if failed := [row for row in rows if "error" in row]:
+        share = "all" if len(failed) == cases else f"{len(failed)} of"
+        causes = some(dict.fromkeys(f"[{failure(row)}]" for row in failed), 10)
+        raise ValueError(f"{share} {cases} cases failed, so their sets have no means; mend or remove them: {causes}")
 
 
 def table(summary: Sequence[Row], style: str = "terminal") -> str:
     escape, layout = {
         "terminal": (text.printable, "simple"),
         "markdown": (text.markdown, "github"),
-        "latex": (text.latex, "latex_raw"),
+        "latex": (text.latex, "latex_raw"),  # tabulate's own escapes miss `|`, and a `[` or `*` that starts a row.
     }[style]
-    headings, cells = _cells(summary, escape)
-    return tabulate(cells, headings, layout, disable_numparse=True)
+    order = ("set", "scale", "noise", "kernel", "method", "images", "failed", *_HEADINGS, "seconds", *_CONVENTIONS)
+    columns = [name for name in order if any(name in row for row in summary)]
+
+    def cell(name: str, value: Any) -> str:
+        if value is None:
+            return "-"
+        if name in _MEANS:
+            return f"{value:.{2 if 'psnr' in name else 4}f}"
+        return escape(f"{value:g}" if isinstance(value, float) else str(value))
+
+    cells = [[cell(name, row.get(name)) for name in columns] for row in summary]
+    return tabulate(cells, [_HEADINGS.get(name, name) for name in columns], layout, disable_numparse=True)
 
 
 def _csv(rows: Sequence[Row]) -> str:
     buffer = io.StringIO()
     columns = dict.fromkeys(key for row in rows for key in row)
-    writer = csv.DictWriter(buffer, sorted(columns, key=CONVENTIONS.__contains__))
+    writer = csv.DictWriter(buffer, sorted(columns, key=_CONVENTIONS.__contains__))
     writer.writeheader()
     writer.writerows({k: text.spreadsheet(v) if isinstance(v, str) else v for k, v in row.items()} for row in rows)
     return buffer.getvalue()
 
 
-def check_folder(folder: Location, overwrite: bool) -> None:
-    """Refuse a folder in which `write` would replace anything but an earlier report that is to be overwritten."""
-    if versioned.is_ours(folder / "results.json", FORMAT):
-        refuse_existing(folder / "results.json", overwrite)
-        return
-    drawn = [f"figures/{name}" for name in names(folder / "figures") if re.fullmatch(r"set\d+_case\d+\.png", name)]
-    for name in ("results.json", *_TABLES, *drawn):
-        if taken(folder / name):
-            raise FileExistsError(f"{folder / name} is in the way, and we did not write it; choose another folder")
-
-
-def write(
-    folder: Location, settings: dict[str, Any], rows: Sequence[Row], summary: Sequence[Row], drawn: Mapping[str, bytes]
-) -> None:
-    """`results.json` comes first, since it marks the other files as ours."""
-    scored, failures = ([row for row in rows if ("error" in row) == bad] for bad in (False, True))
-    content = {**settings, "summary": summary, "images": scored, "failures": failures}
-    write_text(
-        folder / "results.json", json.dumps(versioned.stamp(FORMAT, VERSION, content), indent=1, allow_nan=False)
-    )
-    tables = _csv(summary), _csv(rows), table(summary, "markdown") + "\n", table(summary, "latex") + "\n"
-    for name, written in zip(_TABLES, tables, strict=True):
-        write_text(folder / name, written)
-    for name, figure in drawn.items():
-        write_bytes(folder / "figures" / name, figure)
-
-
-def read(folder: Location) -> dict[str, Any]:
+def read(folder: paths.Location) -> dict[str, Any]:
     return versioned.read(folder / "results.json", FORMAT, VERSION)
+
+
+class Writer:
+    """Writes one report into a folder. With `overwrite`, an earlier report goes first, but for what is an input."""
+
+    def __init__(self, folder: paths.Location, inputs: list[paths.Location], overwrite: bool, figures: int) -> None:
+        self.folder = folder
+        self.inputs = inputs
+        self.overwrite = overwrite
+        self.figures = figures
+        self.names: dict[int, str] = {}  # Of the pictures to save, by their case's id.
+        self.saved: list[str] = []
+        drawn = [name for name in paths.names(folder / "figures") if re.fullmatch(r"set\d+_case\d+\.png", name)]
+        self.earlier = [f"figures/{name}" for name in drawn]
+        check_outputs([folder / name for name in (*_FILES, *self.earlier)], inputs, overwrite)
+        check_outputs([folder / "figures"], inputs, overwrite=True)
+
+    def begin(self, sets_to_save: Sequence[TestSet]) -> None:
+        for test_set in sets_to_save:
+            stems = Counter((stem(case.name), case.noise) for case in test_set.cases)
+            several = len({noise for _, noise in stems}) > 1
+            for case in test_set.cases:
+                # A picture keeps its suffix in its name if another differs from it only in that.
+                name = stem(case.name) if stems[stem(case.name), case.noise] == 1 else case.name
+                name = f"{test_set.name}/noise_{case.noise or 0:g}/{name}" if several else f"{test_set.name}/{name}"
+                self.names[id(case)] = re.sub(r"[:\\]|(?<![^/])\.*(?![^/])", "_", name)  # It stays in the folder.
+        files = [self.folder / file for name in self.names.values() for file in _saved_files(name)]
+        check_outputs(files, self.inputs, self.overwrite)
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # There is no list to go by.
+            for name in filter(stored.is_inside, read(self.folder)["saved"]):
+                with contextlib.suppress(ValueError):  # It is an input now.
+                    check_outputs([self.folder / name], self.inputs, overwrite=True)
+                    self.earlier.append(name)
+        paths.remove_files(self.folder, self.earlier)
+        for name in _FILES:
+            (self.folder / name).unlink(missing_ok=True)
+
+    def add(
+        self,
+        number: int,
+        test_set: TestSet,
+        case: Case,
+        truth: Picture | None,
+        low: Picture,
+        outputs: dict[str, Output],
+    ) -> None:
+        for index, shown in enumerate(test_set.cases[: self.figures], 1):
+            if shown is case:
+                figure = case_figure(test_set.scale, case, truth, low, outputs)
+                paths.write_bytes(self.folder / "figures" / f"set{number}_case{index}.png", figure)
+        if self.names:
+            image, kernel = _saved_files(self.names[id(case)])
+            with tempfile.TemporaryDirectory(prefix="udke-") as scratch:  # The folder may be in a bucket.
+                stored.write_picture(Path(scratch, "image.png"), outputs["model"].image, low)
+                paths.write_bytes(self.folder / image, Path(scratch, "image.png").read_bytes())
+            paths.write_bytes(self.folder / kernel, paths.npy_bytes(np.asarray(outputs["model"].kernel)))
+            self.saved += [image, kernel]
+
+    def finish(self, settings: dict[str, Any], rows: Sequence[Row], summary: Sequence[Row]) -> None:
+        content = settings | {
+            "saved": self.saved,
+            "summary": summary,
+            "images": [row for row in rows if "error" not in row],
+            "failures": [row for row in rows if "error" in row],
+        }
+        results = json.dumps(versioned.stamp(FORMAT, VERSION, content), indent=1, allow_nan=False)
+        texts = results, _csv(summary), _csv(rows), table(summary, "markdown") + "\n", table(summary, "latex") + "\n"
+        for name, written in zip(_FILES, texts, strict=True):
+            paths.write_text(self.folder / name, written)
+
+
+def _saved_files(name: str) -> tuple[str, str]:
+    return f"images/{name}.png", f"kernels/{name}.npy"
 
 
 def case_figure(scale: int, case: Case, truth: Picture | None, low: Picture, outputs: dict[str, Output]) -> bytes:
     small = figures.detailed_crop(low, _SIDE // scale)
     large = figures.scaled(small, scale)
 
-    def crops(methods: list[str]) -> list[figures.Panel]:
-        return [
-            (name + (f", {psnr(image.clip(0, 1), truth):.2f} dB" if truth is not None else ""), image[large])
-            for name in methods
-            for image in [outputs[name].image]
-        ]
-
-    stages = [name for name in outputs if name.startswith("stage ")]
-    methods = [("input", low[small]), *crops([name for name in outputs if name not in stages])]
+    methods = [("input", low[small])]
+    stages: list[figures.Panel] = []
+    for name, output in outputs.items():
+        score = "" if truth is None else f", {psnr(output.image.clip(0, 1), truth):.2f} dB"
+        (stages if name.startswith("stage ") else methods).append((name + score, output.image[large]))
     kernels = [(f"kernel: {name}", output.kernel) for name, output in outputs.items() if output.kernel is not None]
     if truth is not None:
         methods.append(("truth", truth[large]))
     if case.kernel is not None:
         kernels.append(("kernel: truth", case.kernel))
-    return figures.panels([row for row in (methods, crops(stages), kernels) if row], case.name)
+    return figures.panels([row for row in (methods, stages, kernels) if row], case.name)

@@ -1,32 +1,24 @@
 """Scoring one case with every method, and a whole set case by case."""
 
-from __future__ import annotations
-
 import dataclasses
 import time
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 from udke_jax.errors import explain
 from udke_jax.evaluation import metrics
-from udke_jax.evaluation.datasets.names import stem
+from udke_jax.evaluation.cases import Case, Picture, TestSet
+from udke_jax.evaluation.datasets.names import Files, stem
 from udke_jax.evaluation.datasets.stored import read_one
-from udke_jax.model.interface import Estimate
+from udke_jax.imagefiles.sets import Ranges
+from udke_jax.kernels.ops import Kernel
+from udke_jax.model.interface import Estimate, Model
 from udke_jax.model.programs import compilations
 from udke_jax.photo import pipeline
 from udke_jax.photo.options import Framing, Options
 from udke_jax.photo.samples import of_array
 from udke_jax.resampling.interpolation import bicubic, shift
 from udke_jax.resources import serial_blas
-
-if TYPE_CHECKING:
-    from collections.abc import Callable, Iterator
-
-    from udke_jax.evaluation.cases import Case, Picture, TestSet
-    from udke_jax.evaluation.datasets.names import Files
-    from udke_jax.imagefiles.sets import Ranges
-    from udke_jax.kernels.ops import Kernel
-    from udke_jax.model.interface import Model
-
 
 Row = dict[str, Any]
 
@@ -62,9 +54,10 @@ class Scorer:
     ) -> Iterator[list[Row]]:
         """For each case, a row for each method. A case that fails has one row, with an "error".
 
-        It fails for all methods together, so that every mean is over the same images.
+        It fails for all methods together.
         """
-        protocol, scale = test_set.protocol, test_set.scale
+        protocol = test_set.protocol
+        scale = test_set.scale
         for case in test_set.cases:
             head = {
                 "set": test_set.name,
@@ -76,7 +69,8 @@ class Scorer:
             try:
                 truth, low = case.load()
                 with serial_blas:
-                    outputs, rows = dict(self._outputs(test_set, case, low)), []
+                    outputs = dict(self._outputs(test_set, case, low))
+                rows = []
                 for method, (image, kernel, extra) in outputs.items():
                     row = {**head, "method": method, **(extra or {})}
                     if truth is not None:
@@ -97,15 +91,17 @@ class Scorer:
         if "bicubic" in self.baselines:
             yield "bicubic", Output(bicubic(low, scale, test_set.protocol.offset(scale)).clip(0, 1))
         for label, (files, ranges) in self.results.items():
-            image = read_one(files, stem(case.name), f"{label} result", ranges)
-            if image.shape[:2] != (size := (len(low) * scale, low.shape[1] * scale)):
+            image = read_one(files.get(stem(case.name), []), stem(case.name), f"{label} result", ranges)
+            size = (len(low) * scale, low.shape[1] * scale)
+            if image.shape[:2] != size:
                 raise ValueError(f"the {label} result is {image.shape[1]}x{len(image)}, not {size[1]}x{size[0]}")
             yield label, Output(image)
         if self.model is not None:
             yield from self._model_outputs(self.model.at_scale(scale), test_set, case, low)
 
     def _model_outputs(self, model: Model, test_set: TestSet, case: Case, low: Picture) -> Iterator[tuple[str, Output]]:
-        scale, offset = test_set.scale, test_set.protocol.offset(test_set.scale)
+        scale = test_set.scale
+        offset = test_set.protocol.offset(scale)
         noise = None if self.estimate_noise else case.noise
         options = Options(Framing(scale), noise, None, self.strength, model, passes=self.passes, precision="float32")
         # A kernel's shift is part of the truth here, so none is moved onto its centroid.

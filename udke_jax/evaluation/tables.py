@@ -1,179 +1,270 @@
-"""The paper's experiments: scoring every cell of its tables, and keeping each so that a later run can go on."""
+"""The paper's experiments: scoring every cell of its tables, keeping each for a later run, and laying them out."""
 
-from __future__ import annotations
-
-import contextlib
 import dataclasses
 import hashlib
 import json
-import warnings
-from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
+from tabulate import tabulate
 from tqdm import tqdm
 
 import udke_jax
-from udke_jax.errors import ItemFailed
-from udke_jax.evaluation import paper_layout, report
+from udke_jax.evaluation import report
 from udke_jax.evaluation.api import other_methods
+from udke_jax.evaluation.cases import Case, TestSet
 from udke_jax.evaluation.datasets import stored
+from udke_jax.evaluation.datasets.names import stem
 from udke_jax.evaluation.datasets.select import Selection
-from udke_jax.evaluation.score import Scorer
-from udke_jax.imagefiles import formats
+from udke_jax.evaluation.score import Row, Scorer
+from udke_jax.imagefiles.picture import from_float
+from udke_jax.model.interface import Model
 from udke_jax.model.weights import weights_of
-from udke_jax.storage import versioned
-from udke_jax.storage.paths import taken, write_bytes, write_text
-
-if TYPE_CHECKING:
-    from collections.abc import Iterator, Sequence
-    from pathlib import Path
-
-    from udke_jax.evaluation.cases import TestSet
-    from udke_jax.evaluation.score import Row
-    from udke_jax.model.interface import Model
+from udke_jax.reporting import text
+from udke_jax.storage import paths, versioned
+from udke_jax.storage.outputs import check_outputs
 
 FORMAT, VERSION = "udke-jax-tables", 1
-_RECORD, _OUTPUTS = "cells.json", ("tables.md", "tables.tex", "stages.png")
+_OUTPUTS = ("cells.json", "tables.md", "tables.tex", "stages.png")
+_GAUSSIANS = {"fkp-isotropic": "Isotropic", "fkp": "Anisotropic"}
+_LABELS = {"bicubic": "Bicubic", "model": "Ours", "true-kernel": "Upper bound"}
+_DIGITS = {"psnr_rgb": 2, "ssim_rgb": 4, "psnr_y": 2, "ssim_y": 4, "kernel_psnr": 1}
 
 
 class Cell(NamedTuple):
     """One set under one protocol, scale and noise level."""
 
+    name: str
     model: Model
-    selection: Selection
     test_set: TestSet
 
-    @property
-    def name(self) -> str:
-        return f"{self.selection.protocol}_x{self.test_set.scale}_{self.test_set.name}_{self.selection.noise[0]:g}"
+
+def cells_of(models: Sequence[Model], selection: Selection, gaussian_set: Path) -> list[Cell]:
+    """Every cell. `selection.kernels` has no pool, one for all the models, or one for each."""
+    pools = selection.kernels
+    if len({model.config.scale for model in models}) != len(models) or len(models) > 3:
+        raise ValueError("give up to three models, each of another scale")
+    if len(pools) not in (0, 1, len(models)):
+        raise ValueError(f"there are {len(pools)} kernel pools; give one, or one for each model in its order")
+    if len({folder.resolve().name for folder in selection.data}) != len(selection.data):
+        raise ValueError("two test sets' folders have the same name, so their columns could not be told apart")
+    cells = []
+    for index, model in enumerate(models):
+        pool = [pools[index % len(pools)]] if pools else []
+        scaled = dataclasses.replace(selection, scale=model.config.scale)
+        photos = {}
+        for folder in dict.fromkeys([*selection.data, gaussian_set]):
+            photos[folder], remark = scaled.truths(folder)
+            tqdm.write(text.printable(f"{folder}: {stored.count(photos[folder], 'truth')}{remark}"), sys.stderr)
+        kinds = [("paper", folder, pool) for folder in selection.data]
+        kinds += [(protocol, gaussian_set, []) for protocol in _GAUSSIANS]
+        for protocol, folder, kernels in kinds:
+            title = folder.resolve().name
+            for noise in dict.fromkeys(selection.noise):
+                chosen = dataclasses.replace(scaled, protocol=protocol, noise=noise, kernels=kernels)
+                name = f"{protocol}_x{scaled.scale}_{title}_{noise:g}"
+                cells.append(Cell(name, model, chosen.degraded(title, photos[folder])))
+    return cells
 
 
-@dataclasses.dataclass(frozen=True)
-class Experiments:
-    models: Sequence[Model]
-    sets: Sequence[Path]
-    pools: Sequence[Path]  # None, one for all the models, or one for each.
-    noises: Sequence[float]
-    gaussian_set: Path | None
-    every: int = 1
-    seed: int = 0
+def write_tables(
+    models: Sequence[Model],
+    selection: Selection,
+    gaussian_set: Path,
+    folder: Path,
+    rivals: Sequence[Path] = (),
+    save_inputs: bool = False,
+    overwrite: bool = False,
+    code: Sequence[bytes] = (),
+) -> None:
+    """Score what is not yet scored, write the tables and the figure, and print the tables as Markdown.
 
-    def __post_init__(self) -> None:
-        if len({model.config.scale for model in self.models}) != len(self.models) or len(self.models) > 3:
-            raise ValueError("give up to three models, each of another scale")
-        if len(self.pools) not in (0, 1, len(self.models)):
-            raise ValueError(f"there are {len(self.pools)} kernel pools; give one, or one for each model in its order")
-        if len({folder.resolve().name for folder in self.sets}) != len(self.sets):
-            raise ValueError("two test sets' folders have the same name, so their columns could not be told apart")
-
-    def cells(self) -> Iterator[Cell]:
-        for index, model in enumerate(self.models):
-            pool = [self.pools[index % len(self.pools)]] if self.pools else []
-            kinds: list[tuple[str, Path, list[Path]]] = [("paper", folder, pool) for folder in self.sets]
-            kinds += [(name, self.gaussian_set, []) for name in paper_layout.GAUSSIANS if self.gaussian_set]
-            for protocol, folder, kernels in kinds:
-                shared = Selection(protocol=protocol, scale=model.config.scale, every=self.every, seed=self.seed)
-                for noise in dict.fromkeys(self.noises):
-                    selection = dataclasses.replace(shared, hr=folder, noise=[noise], kernels=kernels)
-                    with contextlib.ExitStack() as copies:
-                        (test_set,) = selection.test_sets(copies)
-                    test_set.name = folder.resolve().name
-                    yield Cell(model, selection, test_set)
-
-
-def write_tables(experiments: Experiments, folder: Path, rivals: Sequence[Path] = (), inputs: bool = False) -> str:
-    """Score what is not yet scored, write the tables and the figure, and return the tables as Markdown.
-
-    Each of the `rivals` holds another method's outputs, in a folder named for each cell. `inputs` writes the cells' LR
-    pictures for such methods.
+    Each of the `rivals` holds another method's outputs, in a folder named for each cell. `save_inputs` writes the
+    cells' LR pictures for such methods. `code` is the source of the user's own parts.
     """
-    record, cells = _open_record(folder), list(experiments.cells())
-    jobs: list[tuple[Cell, Path | None]] = [(cell, None) for cell in cells]
-    for method in rivals:
-        if not (found := [(cell, method) for cell in cells if (method / cell.name).is_dir()]):
-            raise ValueError(f"{method} has no folder that is named for a cell, such as {cells[0].name}")
-        jobs += found
-    for cell in cells if inputs else ():
-        stored.write_set(folder / "inputs" / cell.name, cell.test_set, cell.test_set.cases)
+    inputs = [*selection.inputs, gaussian_set, *rivals]
+    check_outputs([folder / name for name in _OUTPUTS], inputs, overwrite or (folder / "cells.json").exists())
+    record = _read_record(folder / "cells.json", overwrite)
+    cells = cells_of(models, selection, gaussian_set)
+    for rival in rivals:
+        if not any((rival / cell.name).is_dir() for cell in cells):
+            raise ValueError(f"{rival} has no folder that is named for a cell, such as {cells[0].name}")
+
+    # All that can be refused comes before any scoring.
+    jobs: list[tuple[Cell, Scorer, object]] = []  # With what stands for the pictures that each job scores.
+    unsaved = []
+    for cell in cells:
+        pixels = {stem(case.name): _pixels(case) for case in cell.test_set.cases}
+        saved = folder / "inputs" / cell.name
+        theirs = [rival for rival in rivals if (rival / cell.name).is_dir()]
+        same = (save_inputs or theirs) and _holds(saved, pixels)
+        if theirs and saved.exists() and not same:
+            raise ValueError(_stale(theirs[0] / cell.name))
+        if save_inputs and not same:
+            check_outputs([saved], inputs, overwrite or stored.is_unfinished(saved))
+            unsaved.append((saved, cell.test_set))
+        baselines = ("bicubic", "true-kernel") if cell.test_set.protocol.name == "paper" else ("bicubic",)
+        jobs.append((cell, Scorer(cell.model, baselines, timed=False), pixels))
+        jobs += [_rival_job(rival, cell, pixels, record["made_from"], selection.value_range) for rival in theirs]
+    _write_record(folder, record)
+    for saved, test_set in unsaved:
+        stored.write_set(saved, test_set, test_set.cases)
 
     rows: list[Row] = []
-    with tqdm(total=sum(len(cell.test_set.cases) for cell, _ in jobs), unit="picture", mininterval=1) as bar:
-        for cell, rival in jobs:
-            bar.set_description(cell.name, refresh=False)
-            if (key := _key(cell, rival)) in record:
-                bar.update(len(cell.test_set.cases))
-                rows += record[key]
-                continue
-            rows += (scored := _score(cell, rival, bar))
-            if not any(row["failed"] for row in scored):  # Or mending a picture would not mend the cell.
-                record[key] = scored
-                _write_record(folder, record)
-    write_bytes(folder / "stages.png", _stage_figure(cells[0]))
-    write_text(folder / "tables.tex", paper_layout.latex(rows))
-    write_text(folder / "tables.md", text := paper_layout.markdown(rows))
-    if failed := next((row for row in rows if row["failed"]), None):
-        raise ValueError(f"pictures of {failed['set']} failed, so the tables in {folder} mark those cells with a *")
-    return text
+    failures = []
+    for cell, scorer, scored_on in tqdm(jobs, unit="cell", mininterval=1):
+        key = _digest(udke_jax.__version__, cell.name, scored_on, *(_behaviour(cell, code) if scorer.model else ()))
+        if key in record["cells"]:
+            rows += record["cells"][key]
+            continue
+        scored = _score(cell, scorer)
+        summary = [row | {"protocol": cell.test_set.protocol.name} for row in report.summarise(scored)]
+        if not summary[0]["images"]:  # Its one row names no method.
+            summary[0]["method"] = next(iter(scorer.results), "model")
+        rows += summary
+        failures += [row | {"set": cell.name} for row in scored if "error" in row]
+        if not summary[0]["failed"]:  # Or mending a picture would not mend the cell.
+            record["cells"][key] = summary
+            _write_record(folder, record)
+    _draw_stages(cells[0], folder / "stages.png")
+    paths.write_text(folder / "tables.tex", latex(rows))
+    paths.write_text(folder / "tables.md", markdown(rows))
+    print(markdown(rows))
+    report.raise_failures(failures, sum(len(cell.test_set.cases) for cell, _, _ in jobs))
 
 
-def _open_record(folder: Path) -> dict[str, list[Row]]:
-    if versioned.is_ours(folder / _RECORD, FORMAT):
-        return dict(versioned.read(folder / _RECORD, FORMAT, VERSION)["cells"])
-    for name in (_RECORD, *_OUTPUTS):
-        if taken(folder / name):
-            raise FileExistsError(f"{folder / name} is in the way, and we did not write it; choose another folder")
-    return {}
+def _rival_job(
+    rival: Path, cell: Cell, pixels: dict[str, str], made_from: dict[str, str], value_range: str | None
+) -> tuple[Cell, Scorer, object]:
+    """`made_from` binds each file to the picture that it was first scored with."""
+    (results,) = other_methods([rival / cell.name], [cell.test_set], Selection(value_range=value_range)).values()
+    files = {name: _digest(*map(Path.read_bytes, results.files[name])) for name in pixels if results.files.get(name)}
+    for name, content in files.items():
+        if pixels[name] and made_from.setdefault(_digest(cell.name, name, content), pixels[name]) != pixels[name]:
+            raise ValueError(_stale(rival / cell.name))
+    label = f"{rival.resolve().name}/"
+    return cell, Scorer(None, (), {label: results}), (pixels, label, files, results.ranges)
 
 
-def _write_record(folder: Path, record: dict[str, list[Row]]) -> None:
-    write_text(folder / _RECORD, json.dumps(versioned.stamp(FORMAT, VERSION, {"cells": record}), indent=1))
+def _read_record(path: Path, overwrite: bool) -> dict[str, Any]:
+    """The finished "cells" by their keys, and the LR picture that each of another method's files was "made_from"."""
+    record: dict[str, Any] = {"cells": {}, "made_from": {}}
+    if not path.exists():
+        return record
+    try:
+        earlier = versioned.read(path, FORMAT, VERSION)
+        record["made_from"].update(earlier.get("made_from", {}))
+        for key, rows in () if overwrite else earlier["cells"].items():
+            markdown([rows[0], *rows])  # Fails unless they are rows.
+            record["cells"][key] = rows
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        if not overwrite:
+            raise ValueError(f"{path} is damaged ({error}); pass --overwrite to score every cell again") from error
+    return record
 
 
-def _score(cell: Cell, rival: Path | None, bar: Any) -> list[Row]:
-    test_set, protocol = cell.test_set, cell.selection.protocol
-    if rival:
-        (results,) = other_methods([rival / cell.name], [test_set], cell.selection).values()
-        scorer = Scorer(None, (), {f"{rival.resolve().name}/": results})
-    else:
-        scorer = Scorer(cell.model, ("bicubic", "true-kernel") if protocol == "paper" else ("bicubic",), timed=False)
-    rows = []
-    for scored in scorer.score_set(test_set):
-        rows += scored
-        bar.update()
-        if "error" in scored[0]:
-            warnings.warn(f"{cell.name}: {scored[0]['image']}: {scored[0]['error']}", ItemFailed, stacklevel=2)
-    return [row | {"protocol": protocol} for row in report.summarise(rows)]
+def _write_record(folder: Path, record: dict[str, Any]) -> None:
+    paths.write_text(folder / "cells.json", json.dumps(versioned.stamp(FORMAT, VERSION, record), indent=1))
 
 
-def _stage_figure(cell: Cell) -> bytes:
-    drawn: list[bytes] = []
-    first = dataclasses.replace(cell.test_set, cases=cell.test_set.cases[:1])
-    scorer = Scorer(cell.model, ("bicubic",), per_stage=True, timed=False)
-    (rows,) = scorer.score_set(first, lambda *shown: drawn.append(report.case_figure(first.scale, *shown)))
-    if not drawn:
-        raise ValueError(f"cannot draw the stages of {rows[0]['image']}: {rows[0]['error']}")
-    return drawn[0]
-
-
-def _key(cell: Cell, rival: Path | None) -> str:
-    """Of all that a cell's scores depend on, so that a change of any of it scores the cell again."""
-    selection = cell.selection
-    inputs = [_of_files(path) for path in (selection.hr, *selection.kernels)]
-    digest = hashlib.sha256(repr((udke_jax.__version__, cell.name, selection.every, selection.seed, inputs)).encode())
-    if rival:
-        digest.update(repr((rival.resolve().name, _of_files(rival / cell.name))).encode())
-    else:
-        digest.update(repr(cell.model.config).encode())
-        for weight in weights_of(cell.model).values():
-            digest.update(weight.tobytes())
+def _digest(*things: object) -> str:
+    digest = hashlib.sha256()
+    for thing in things:
+        digest.update(thing if isinstance(thing, bytes) else ascii(thing).encode())
     return digest.hexdigest()
 
 
-def _of_files(path: Any) -> list[tuple[str, str]]:
-    files = formats.list_files(path) if path.is_dir() else [path]
-    return [(str(file.relative_to(path)), _of_content(file, file.stat().st_mtime_ns)) for file in files]
+def _pixels(case: Case) -> str:
+    """Stands for a case's pictures, and so for its file, kernel, noise, seed and range."""
+    try:
+        return _digest(*(from_float(side, np.uint16).tobytes() for side in case.load() if side is not None))
+    except (ValueError, OSError):
+        return ""  # Scoring names it.
 
 
-@cache
-def _of_content(file: Path, modified: int) -> str:
-    return hashlib.sha256(file.read_bytes()).hexdigest()
+def _holds(folder: Path, pixels: dict[str, str]) -> bool:
+    """Whether these are the inputs that were saved there."""
+    try:
+        saved = {stem(case.name): case for case in stored.read_set(folder).cases}
+    except (ValueError, OSError):
+        return False
+    return all(name in saved and _pixels(saved[name]) == digest for name, digest in pixels.items() if digest)
+
+
+def _stale(results: Path) -> str:
+    return (
+        f"{results} was made from other LR pictures than these options give; use the earlier --data, --kernels and "
+        "--seed, or write new inputs with --save-inputs in another folder and run that method on them"
+    )
+
+
+def _first_case(cell: Cell, show: Any = None) -> list[Row]:
+    first = dataclasses.replace(cell.test_set, cases=cell.test_set.cases[:1])
+    (rows,) = Scorer(cell.model, ("bicubic",), per_stage=True, timed=False).score_set(first, show)
+    return rows
+
+
+def _behaviour(cell: Cell, code: Sequence[bytes]) -> list[object]:
+    """Stands for the model. Its scores on one picture show a change in any code that its parts import."""
+    scores = [round(row.get("psnr_rgb", 0), 4) for row in _first_case(cell)]
+    return [cell.model.config, scores, *code, *(weight.tobytes() for weight in weights_of(cell.model).values())]
+
+
+def _score(cell: Cell, scorer: Scorer) -> list[Row]:
+    scores = tqdm(scorer.score_set(cell.test_set), cell.name, len(cell.test_set.cases), leave=False, mininterval=1)
+    return [row for rows in scores for row in rows]
+
+
+def _draw_stages(cell: Cell, path: Path) -> None:
+    path.unlink(missing_ok=True)  # If the picture fails, there is no figure.
+    _first_case(cell, lambda *shown: paths.write_bytes(path, report.case_figure(cell.test_set.scale, *shown)))
+
+
+Table = tuple[str, list[tuple[str, float]], list[list[str]]]  # The caption, each column's set and noise, and the rows.
+
+
+def _tables(rows: Sequence[Row]) -> Iterator[Table]:
+    real = [row for row in rows if row["protocol"] == "paper"]
+    for scale in sorted({row["scale"] for row in real}):
+        of_scale = [row for row in real if row["scale"] == scale]
+        yield _table(f"x{scale}: PSNR / SSIM in RGB", of_scale, ("psnr_rgb", "ssim_rgb"))
+    yield _table("Kernel PSNR", [row for row in real if row["method"] == "model"], ("kernel_psnr",))
+    for protocol, kind in _GAUSSIANS.items():
+        found = [row for row in rows if row["protocol"] == protocol]
+        yield _table(f"{kind} Gaussians: PSNR / SSIM in Y / kernel PSNR", found, ("psnr_y", "ssim_y", "kernel_psnr"))
+
+
+def _table(caption: str, rows: Sequence[Row], scores: Sequence[str]) -> Table:
+    columns = list(dict.fromkeys((row["set"], row["noise"]) for row in rows))
+    several = len({row["scale"] for row in rows}) > 1
+    ranks = {"bicubic": 0, "model": 2, "true-kernel": 3}  # Other methods stand between bicubic and ours.
+    lines: dict[tuple[int, str], list[str]] = {}
+    for row in sorted(rows, key=lambda row: (row["scale"], ranks.get(row["method"], 1))):
+        scale, method = row["scale"], row["method"]
+        label = f"x{scale} " * several + _LABELS.get(method, method.removesuffix("/"))
+        line = lines.setdefault((scale, method), [label, *"-" * len(columns)])
+        cell = " / ".join(f"{row[name]:.{_DIGITS[name]}f}" for name in scores if name in row)
+        line[1 + columns.index((row["set"], row["noise"]))] = "failed" if row["failed"] else cell
+    return caption, columns, list(lines.values())
+
+
+def markdown(rows: Sequence[Row]) -> str:
+    written = []
+    for caption, columns, lines in _tables(rows):
+        headings = ["", *(f"{text.markdown(name)}, noise {noise:g}" for name, noise in columns)]
+        cells = [list(map(text.markdown, line)) for line in lines]
+        written.append(f"### {caption}\n\n{tabulate(cells, headings, 'github', disable_numparse=True)}\n")
+    return "\n".join(written)
+
+
+def latex(rows: Sequence[Row]) -> str:
+    written = []
+    for caption, columns, lines in _tables(rows):
+        headings = ["Set", *(text.latex(name) for name, _ in columns)]
+        cells = [[r"$\sigma$", *(f"{noise:g}" for _, noise in columns)], *(map(text.latex, line) for line in lines)]
+        body = tabulate(cells, headings, "latex_raw", disable_numparse=True)
+        written.append(f"\\begin{{table*}}\\centering\\tiny\n\\caption{{{caption}}}\n{body}\n\\end{{table*}}\n")
+    return "\n".join(written)

@@ -1,103 +1,72 @@
-"""Checks on a set before it is scored: LR pictures among its truths, and pairs that lie off their grid."""
+"""Checks on the pixels of a set before it is scored: copies among its truths, wrong partners, and the grid."""
 
-from __future__ import annotations
-
-import difflib
-import warnings
-from functools import cache
+import dataclasses
+import random
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import NoReturn
 
 import numpy as np
+from jaxtyping import Float
 from PIL import Image
 from scipy import ndimage
 from skimage.filters import window
 from skimage.registration import phase_cross_correlation
 
 from udke_jax.choices import GRIDS
-from udke_jax.evaluation.datasets.names import folder_role, folder_scale, marks_of, stem
+from udke_jax.evaluation.cases import Picture, TestSet
+from udke_jax.evaluation.datasets.names import CHOOSE
 from udke_jax.evaluation.metrics import luma
 from udke_jax.imagefiles.sets import Ranges
 from udke_jax.resampling.interpolation import bicubic
 
-if TYPE_CHECKING:
-    from jaxtyping import Float
+Thumbnail = Float[np.ndarray, "16 16"]
 
-    from udke_jax.evaluation.cases import Picture, TestSet
-
-
-PROBES = 6  # Small pictures that are compared with larger ones. Decoding them all would take as long as scoring.
-SIDE = 160  # LR pixels from the middle of each picture.
-SAMPLE = 12  # Pairs that are measured.
-VISIBLE = 0.3  # HR pixels. The nearest two grids, at x2, are 0.5 apart.
+SAMPLE = 400  # Truths that are compared with one another. Of 10,000 pairs taken for truths, that holds about four.
+SIDE = 160  # LR pixels from the middle of each pair, on which its shift is measured.
+# Correlations of thumbnails. In published sets partners reach 0.76 at least, and unrelated photos stay below 0.5.
+SAME_SCENE = 0.9
+PARTNERS = 0.6
+_LEVIN = "pass --protocol levin, which scores each picture at its best shift"
 
 
-def check_truths(folder: Path, paths: list[Path], insist: bool = False) -> None:
-    """Warn of LR pictures among these. If they are many, refuse, unless the user insists that all are truths."""
-    copies, share = _shrunk_copies(paths)
-    if copies:
-        small, large = (path.relative_to(folder) for path in copies)
-        cause = f"{folder} looks like LR and HR together: {small} is a smaller copy of {large}"
-        if share >= 0.2 and not insist:
-            raise ValueError(f"{cause}. Name the sides with --lr DIR --hr DIR, or degrade it all with --hr DIR alone")
-        warnings.warn(f"{cause}. Both are taken for truths and degraded", stacklevel=2)
-    elif named := next((path for path in paths if _named_lr(path, folder)), None):
-        warnings.warn(
-            f"{named} is named like an LR picture, but is taken for a truth and degraded again; "
-            "to score ready-made pairs, pass --lr DIR --hr DIR",
-            stacklevel=2,
-        )
+def thumbnail(picture: Picture) -> Thumbnail:
+    """Coarse enough to hide blur, and without the shading that unrelated pictures share."""
+    small = np.asarray(Image.fromarray(luma(picture).astype(np.float32)).resize((16, 16), Image.Resampling.BILINEAR))
+    return small - ndimage.gaussian_filter(small, 2)
 
 
-def _named_lr(path: Path, folder: Path) -> bool:
-    top = folder.resolve()
-    folders = [top.name, *path.relative_to(folder).parts[:-1], *[top.parent.name] * bool(folder_scale(top.name))]
-    return marks_of(stem(path.name)).role == "lr" or "lr" in map(folder_role, folders)
+def _unit(small: Thumbnail) -> Float[np.ndarray, " 256"]:
+    """So that a dot product is a correlation. A picture that is flat to half a grey level is like no other."""
+    return small.ravel() / max(np.linalg.norm(small), 8 / 255)
 
 
-def _shrunk_copies(paths: list[Path]) -> tuple[tuple[Path, Path] | None, float]:
-    """A picture with the larger one that it was shrunk from, and the estimated share of such pictures."""
-    by_size: dict[tuple[int, int], list[Path]] = {}
-    for path in paths:
-        if size := _size(path):
-            by_size.setdefault(size, []).append(path)
-    larger: dict[tuple[int, int], list[Path]] = {}
-    for (width, height), group in by_size.items():
-        for scale in range(2, 9):
-            for size in {(width // scale, height // scale), (-(-width // scale), -(-height // scale))}:
-                larger.setdefault(size, []).extend(group)
-    suspects = [(path, larger[size]) for size, group in by_size.items() if size in larger for path in group]
-    probes, found = suspects[:: max(-(-len(suspects) // PROBES), 1)], []
-    thumbnail = cache(_thumbnail)
-    for small, options in probes:
-        closest = list(map(Path, difflib.get_close_matches(str(small), map(str, options), 3, 0)))
-        # Names may share nothing, but the two sides are then usually in the same order.
-        rank = next(group.index(small) for group in by_size.values() if small in group)
-        for large in dict.fromkeys([*closest, options[rank % len(options)]]):
-            if small != large and thumbnail(small) @ thumbnail(large) > 0.97:
-                found.append((small, large))
-                break
-    return (found[0], len(found) / len(probes) * len(suspects) / len(paths)) if found else (None, 0)
+def check_truths(folder: Path, paths: list[Path], ranges: Ranges) -> None:
+    """Refuse a folder that holds a smaller copy of any picture, or a blurred one of a third of them."""
+    found = []
+    for path in random.Random(0).sample(paths, min(len(paths), SAMPLE)):
+        try:
+            picture = ranges.read(path)
+        except (ValueError, OSError):
+            continue  # Scoring names it.
+        small = thumbnail(picture)
+        detail = np.square(np.diff(picture[..., 0])).sum() / max(small.var(), 1e-8)
+        found.append((path.relative_to(folder), _unit(small), np.array(picture.shape[:2]), detail))
+    blurred = {}
+    for name, small, size, detail in found:
+        for other, other_small, other_size, other_detail in found:
+            if small @ other_small < SAME_SCENE:
+                continue
+            if (1.4 * size < other_size).all():
+                _refuse_copies(folder, f"{name} is a smaller copy of {other}")
+            if 2 * detail < other_detail:
+                blurred[name] = f"{name} and {other} show one scene, and one of them is degraded"
+    if blurred and 3 * len(blurred) >= len(found):
+        _refuse_copies(folder, min(blurred.values()))
 
 
-def _size(path: Path) -> tuple[int, int] | None:
-    """From the header alone."""
-    try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path) as image:
-            return image.size
-    except (ValueError, OSError, SyntaxError, Image.DecompressionBombError):
-        return None  # If it is damaged, scoring names it.
-
-
-def _thumbnail(path: Path) -> Float[np.ndarray, " 256"]:
-    """With mean 0 and norm 1, so that a dot product is a correlation. All 0 for a flat or damaged picture."""
-    try:
-        plane = luma(Ranges().read(path)).astype(np.float32)
-    except (ValueError, OSError):
-        return np.zeros(256)
-    small = np.asarray(Image.fromarray(plane).resize((16, 16), Image.Resampling.BILINEAR), np.float64).ravel()
-    small -= small.mean()
-    return small / max(float(np.linalg.norm(small)), 1e-2)
+def _refuse_copies(folder: Path, cause: str) -> NoReturn:
+    raise ValueError(f"{folder} looks like LR and HR together: {cause}. Move the copies out, or {CHOOSE}")
 
 
 def pair_shift(truth: Picture, low: Picture, scale: int, offset: float) -> Float[np.ndarray, " 2"] | None:
@@ -105,45 +74,93 @@ def pair_shift(truth: Picture, low: Picture, scale: int, offset: float) -> Float
     top, left = (max(n - SIDE, 0) // 2 for n in low.shape[:2])
     low = low[top : top + SIDE, left : left + SIDE]
     truth = truth[top * scale : (top + SIDE) * scale, left * scale : (left + SIDE) * scale]
-    if min(low.shape[:2]) < 16:
+    # This band is below LR's aliasing, and above the shading whose broad peak the window would pull towards 0. At
+    # scale 1 it is coarser than a shake, whose brightest point would otherwise be taken for its centre.
+    sigma = 8 if scale == 1 else scale
+    if min(truth.shape[:2]) < 16 * min(sigma, 4):
         return None
-    # This band is below LR's aliasing, and above the shading whose broad peak the window would pull towards 0.
     taper = np.outer(*(window("hann", n) for n in truth.shape[:2]))
-    sharp, soft = (
-        taper * ndimage.gaussian_laplace(plane - plane.mean(), scale)
-        for plane in (luma(truth).astype(np.float64), luma(bicubic(low, scale, offset)).astype(np.float64))
-    )
-    if min(sharp.std(), soft.std()) < 1e-4 / scale**2:
+    planes = [luma(side).astype(np.float64) for side in (truth, bicubic(low, scale, offset))]
+    sharp, soft = (taper * ndimage.gaussian_laplace(plane - plane.mean(), sigma) for plane in planes)
+    if min(sharp.std(), soft.std()) < 1e-4 / sigma**2:
         return None
     shift, error, _ = phase_cross_correlation(sharp, soft, upsample_factor=50, normalization=None)
     return shift if error < 0.8 else None  # Or the peak is chance: the correlation is below 0.6.
 
 
-def set_shift(test_set: TestSet) -> Float[np.ndarray, " 2"] | None:
-    """The median shift of a sample of the pairs."""
-    shifts = []
-    for case in test_set.cases[:: -(-len(test_set.cases) // SAMPLE)]:
+def check_pairs(test_set: TestSet) -> TestSet:
+    """The set with its measured shift, in which each pair that does not match fails when it is loaded.
+
+    Raises:
+        ValueError: If the set as a whole lies off its grid.
+    """
+    protocol = test_set.protocol
+    scale = test_set.scale
+    truths, lows, shifts, faults = {}, {}, {}, {}
+    for case in test_set.cases:
         try:
             truth, low = case.load()
         except (ValueError, OSError):
             continue  # Scoring names it.
         if truth is None:
-            return None
-        if (shift := pair_shift(truth, low, test_set.scale, test_set.protocol.offset(test_set.scale))) is not None:
-            shifts.append(shift)
-    return np.median(shifts, 0) if shifts else None
+            return test_set
+        sharp = thumbnail(truth)
+        soft = thumbnail(low)
+        truths[case.name] = _unit(sharp)
+        # An upper bound on what noise adds to the thumbnail. A pair that differs by less cannot be told apart.
+        noise = 12 * np.diff(luma(low)).std() / np.sqrt(low[..., 0].size)
+        # A shake across a fifth of the picture leaves too little of the scene.
+        smeared = scale == 1 and case.kernel is not None and 5 * len(case.kernel) > min(low.shape[:2])
+        if (sharp - soft).std() > 1.5 * noise + 1 / 255 and not smeared:
+            lows[case.name] = soft
+        shift = pair_shift(truth, low, scale, protocol.offset(scale)) if protocol.name == "pairs" else None
+        if shift is not None:
+            shifts[case.name] = shift
+
+    every_truth = np.array(list(truths.values()))
+    for name, soft in lows.items():
+        own = truths[name] @ _unit(soft)
+        others = every_truth @ _unit(soft)
+        turned = [truths[name] @ _unit(np.rot90(side, turns)) for side in (soft, soft.T) for turns in range(4)]
+        if max(turned) > max(own + 0.1, PARTNERS):
+            faults[name] = "its LR picture is turned or mirrored against its truth, as when an EXIF tag is lost"
+        elif others.max() > max(own + 0.1, PARTNERS):
+            faults[name] = f"its LR picture shows the truth of {list(truths)[others.argmax()]}; rename the files"
+        elif own < PARTNERS:
+            faults[name] = "its LR picture and its truth do not show the same scene"
+
+    shifts = {name: shift for name, shift in shifts.items() if name not in faults}
+    median = np.median(list(shifts.values()), 0) if shifts else None
+    if median is not None:
+        _check_grid(test_set, median, len(shifts))
+    for name, shift in shifts.items():
+        if np.abs(shift).max() > (2 if scale == 1 else 0.45 * scale):  # Registered real pairs stay well below.
+            faults[name] = f"{_describe(test_set, shift)}; register the pair, or {_LEVIN}"
+    cases = [
+        case._replace(load=partial(_fail, faults[case.name])) if case.name in faults else case
+        for case in test_set.cases
+    ]
+    return dataclasses.replace(test_set, cases=cases, shift=None if median is None else median.round(2).tolist())
 
 
-def shift_warning(test_set: TestSet, shift: Float[np.ndarray, " 2"]) -> str | None:
-    """What to tell the user, if the shift is large enough to lower the scores."""
-    if np.abs(shift).max() < VISIBLE:
-        return None
-    protocol, half = test_set.protocol, (test_set.scale - 1) / 2
-    remedy = "no grid fits, so the pairs may not be registered"
+def _fail(message: str) -> NoReturn:
+    raise ValueError(message)
+
+
+def _describe(test_set: TestSet, shift: Float[np.ndarray, " 2"]) -> str:
+    grid = test_set.protocol.grid_name
+    return f"the LR pixels lie {shift[0]:+.2f} HR pixels down and {shift[1]:+.2f} right of the {grid} grid"
+
+
+def _check_grid(test_set: TestSet, shift: Float[np.ndarray, " 2"], count: int) -> None:
+    """The nearest two grids, at x2, are 0.5 HR pixels apart. The median of few pairs is allowed to scatter more."""
+    scale = test_set.scale
+    least, single = (0.7, 2) if scale == 1 else (0.3, 0.3 * (scale - 1))
+    tolerance = max(least, single / np.sqrt(count))
+    if np.abs(shift).max() < tolerance:
+        return
+    remedy = f"no grid fits, so register the pairs, or {_LEVIN}"
     for name, grid in GRIDS.items():
-        if np.abs(shift - (grid - protocol.grid) * half).max() < VISIBLE:
-            remedy = f"they fit the {name} grid" + f", so pass --align {name}" * (protocol.name == "pairs")
-    return (
-        f"the LR pixels lie {shift[0]:+.2f} HR pixels down and {shift[1]:+.2f} right of the {protocol.grid_name} "
-        f"grid, which lowers every score; {remedy}"
-    )
+        if np.abs(shift - (grid - test_set.protocol.grid) * (scale - 1) / 2).max() < min(tolerance, (scale - 1) / 4):
+            remedy = f"they fit the {name} grid, so pass --align {name}"
+    raise ValueError(f"{test_set.name}: {_describe(test_set, shift)}, which would lower every score; {remedy}")
