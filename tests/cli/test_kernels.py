@@ -3,6 +3,7 @@ import csv
 import numpy as np
 import pytest
 import reference
+import tifffile
 from numpy.testing import assert_allclose
 from PIL import Image
 from scipy import signal
@@ -92,3 +93,13 @@ def test_pairs_give_their_true_kernels_whatever_the_grid_and_exposure(udke, tmp_
     assert udke("kernels", "--lr", "set/lr", "--hr", "set/hr", "-o", "named.npz")[0] == 0
     assert_allclose(*load_pool([tmp_path / "named.npz"]).values(), found)
     assert "make a pool of each kind" in udke("kernels", "set", "set/lr/a.png", "-o", "mixed.npz")[2]
+
+
+def test_the_range_that_an_error_asks_for_can_be_given(udke, tmp_path, photo):
+    truth = photo[:200, 100:300].astype(np.float32) * 8
+    for side, picture in {"hr": truth, "lr": reference.degrade(truth, reference.gaussian(11, 1.2), 2)}.items():
+        (tmp_path / "set" / side).mkdir(parents=True)
+        tifffile.imwrite(f"set/{side}/a.tif", np.float32(picture), photometric="rgb")
+    assert "--range" in udke("kernels", "set", "-o", "pool.npz")[2]
+    assert udke("kernels", "set", "-o", "pool.npz", "--range", 2040)[0] == 0
+    assert_allclose(*load_pool([tmp_path / "pool.npz"]).values(), reference.gaussian(11, 1.2), atol=0.01)

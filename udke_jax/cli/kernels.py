@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from udke_jax.cli.common import say, tell, use_compilation_cache
+from udke_jax.cli.evaluate import add_range_flag
 from udke_jax.cli.upscale import add_nodata_flag
 from udke_jax.errors import BAD_INPUT, explain
 from udke_jax.reporting.text import spreadsheet
@@ -30,7 +31,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--scale", type=int, help="of the model that the pool is for (default: 2, or the scale of --model)")
     add("--noise", type=float, help="the noise's standard deviation in 8-bit grey levels (default: estimated)")
     add("--model", help="a shipped model's name, an exported file or a training workdir")
-    add("--range", dest="value_range", metavar="[BLACK,]WHITE", help="of pairs of more than 8 bits, as for evaluate")
+    add_range_flag(add)
     add_nodata_flag(parser)
     add("--overwrite", action="store_true", help="replace existing outputs")
 
