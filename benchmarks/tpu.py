@@ -11,14 +11,12 @@ import jax
 import numpy as np
 from tabulate import tabulate
 
-from udke_jax import solve_k
-from udke_jax.cli.train import load_config
+from udke_jax import load_config, solve_k
 from udke_jax.model.tiles import TILE
 from udke_jax.model.unroll import observe, unroll
 from udke_jax.model.weights import assemble, shapes_of
-from udke_jax.training import step
+from udke_jax.training import cluster, memory, step
 from udke_jax.training.config import model_config, phases_of
-from udke_jax.training.run import cluster, memory
 
 # The simulation's blur counts as "other", since it lies outside the solvers.
 PARTS = {"Solve_K": "jit(_solve_k)", "Solve_X": "jit(_solve_x)", "convolutions": "conv_general_dilated"}

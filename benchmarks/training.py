@@ -10,9 +10,9 @@ import numpy as np
 from PIL import Image
 from skimage import data
 
+from udke_jax import recipes
 from udke_jax.data import pipeline, sources
-from udke_jax.model.weights import build, weights_of
-from udke_jax.training import recipes, step
+from udke_jax.training import step
 from udke_jax.training.config import phases_of
 
 
@@ -39,8 +39,8 @@ def compiled_step(batch: int, remat: bool, stages: int = 6) -> tuple[Any, Any, t
     config.train.update(batch=batch, remat=remat)
     config.model.stages = stages
     phase, mesh = phases_of(config, 1)[-1], step.make_mesh(jax.devices()[:1])
-    state = step.place(step.first_state(weights_of(build(phase.model)), phase.train), mesh)
-    crops = np.stack([data.astronaut()[:128, 128:256]] * batch)
+    state = step.place(step.first_state(phase), mesh)
+    crops = np.stack([data.astronaut()[:128, 128:256]] * batch) / np.float32(255)
     inputs = step.Batch(crops, np.arange(batch, dtype=np.int32), np.zeros(batch, bool))
     args = (step.place(inputs, mesh, step.SPLIT), np.zeros((0, 11, 11), np.float32), np.int32(1), np.float32(1e-4))
     start = time.perf_counter()

@@ -1,6 +1,6 @@
-"""A short recipe for a "photo" model at x3, from the trained model START. staged_x3.py makes the shipped one.
+"""The recipe of the shipped `compact_x3`, from `compact_x2`. docs/training.md explains it.
 
-python train.py --config configs/compact_x3.py --workdir runs/x3 --config.init=START --config.data.folders=PHOTOS
+python train.py --config configs/compact_x3.py --workdir runs/x3 --config.data.folders=PHOTOS
 """
 
 from ml_collections import ConfigDict
@@ -9,4 +9,4 @@ from udke_jax import recipes
 
 
 def get_config() -> ConfigDict:
-    return recipes.photo(scale=3, steps=(1500, 1200, 1000))
+    return recipes.compact(scale=3)

@@ -68,7 +68,7 @@ def bucket(monkeypatch, tmp_path):
     """A fake of gs://bucket on loopback. With this variable set, the client looks for no credentials."""
     from fake_bucket import Store
 
-    from udke_jax.storage.bucket import _client
+    from udke_jax.storage.paths import _client
 
     with Store() as store:
         threading.Thread(target=store.serve_forever, args=(0.01,), daemon=True).start()
@@ -82,20 +82,19 @@ def bucket(monkeypatch, tmp_path):
 
 @pytest.fixture
 def mount(monkeypatch, tmp_path):
-    """A folder that refuses renames and flock, as a mounted bucket may."""
-    folder, fcntl = tmp_path / "mount", pytest.importorskip("fcntl")
+    """A folder that refuses renames, as a mounted bucket may."""
+    folder = tmp_path / "mount"
 
     def refusing(call):
         def refuse(target, *rest, **options):
-            if str(getattr(target, "name", "") if hasattr(target, "fileno") else target).startswith(str(folder)):
+            if str(target).startswith(str(folder)):
                 raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
             return call(target, *rest, **options)
 
         return refuse
 
-    for module, name in ((os, "rename"), (os, "replace"), (fcntl, "flock")):
-        monkeypatch.setattr(module, name, refusing(getattr(module, name)))
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "user-cache"))
+    for name in ("rename", "replace"):
+        monkeypatch.setattr(os, name, refusing(getattr(os, name)))
     return folder
 
 

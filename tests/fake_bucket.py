@@ -37,7 +37,7 @@ class _Handler(BaseHTTPRequestHandler):
         if bucket != "bucket" or (name and name not in objects):
             self.reply(403 if bucket == "private" else 404)
         elif self.command == "POST":
-            self.upload(body, exclusive=query.get("ifGenerationMatch") == "0")
+            self.upload(body)
         elif self.command == "DELETE":
             del objects[name]
             self.reply(204)
@@ -52,14 +52,12 @@ class _Handler(BaseHTTPRequestHandler):
 
     do_POST = do_DELETE = do_GET
 
-    def upload(self, body, exclusive):
+    def upload(self, body):
         boundary = email.message_from_string(f"Content-Type: {self.headers['Content-Type']}").get_boundary()
         head, content = (part.partition(b"\r\n\r\n")[2][:-2] for part in body.split(f"--{boundary}".encode())[1:3])
         name = json.loads(head)["name"]
         if status := self.server.before_write(name):
             self.reply(status)
-        elif exclusive and self.server.objects.setdefault(name, content) is not content:
-            self.reply(412)
         else:
             self.server.objects[name] = content
             self.reply(

@@ -108,7 +108,7 @@ def test_a_batch_is_its_truth_under_its_kernel_and_noise_and_grey_stays_grey(pho
 
 @pytest.mark.long
 def test_the_photo_recipe_simulates_any_shape_and_gives_every_part_a_gradient(photo):
-    config = udke.load_config("staged_x2")
+    config = udke.load_config("compact_x2")
     config.model.update(widths=(8,), units=1, kernel_width=8)
     config.train.window = 32
     sharp = np.stack([photo[:76, 200:268], photo[100:176, 200:268]])

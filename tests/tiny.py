@@ -1,6 +1,6 @@
 """Models small enough to train in a test."""
 
-from udke_jax.cli.train import load_config
+from udke_jax import load_config
 from udke_jax.model.config import ModelConfig
 
 PAPER = ModelConfig("paper", 2, 7, 2, (4, 8), 1, 4, 8, parametrisation="plain")

@@ -9,6 +9,7 @@ from .model.variables import freeze
 from .operators.blur import Blur
 from .photo.api import deblur, estimate_kernel, upscale
 from .photo.pipeline import Result
+from .simulation.example import Example
 from .solvers.gram import normal_equations
 from .solvers.image import solve_x
 from .solvers.kernel import solve_k

@@ -6,9 +6,9 @@ from pathlib import Path
 import jax
 import pytest
 
+from udke_jax import load_config
 from udke_jax.cli.main import build_parser
-from udke_jax.cli.train import load_config
-from udke_jax.training.run import cluster
+from udke_jax.training import cluster
 
 
 @pytest.fixture

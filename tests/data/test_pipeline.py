@@ -3,6 +3,7 @@ import time
 import numpy as np
 import psutil
 import pytest
+import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image
 
@@ -52,3 +53,17 @@ def test_a_pipeline_closes_its_files_at_its_end_and_when_it_is_left_early(photos
     deadline = time.monotonic() + 10  # For a batch that is being prefetched.
     while open_photos():
         assert time.monotonic() < deadline
+
+
+@pytest.mark.parametrize("shrink_share", [0, 1])
+def test_a_16_bit_photo_keeps_its_fine_levels_and_an_8_bit_one_its_size(tmp_path, photo, shrink_share):
+    (tmp_path / "photos").mkdir()
+    ramp = np.uint16(30_000 + np.indices((64, 64, 3))[1])  # Less than one 8-bit level.
+    tifffile.imwrite(tmp_path / "photos/a.tif", ramp)
+    Image.fromarray(photo[:64, :64]).save(tmp_path / "photos/b.png")
+    fine, coarse = cache_photos(listed(tmp_path / "photos"), tmp_path / "cache", 32)
+    assert_array_equal(fine.pixels(), ramp)
+    assert_array_equal(coarse.pixels(), photo[:64, :64], strict=True)
+    ((crop,),) = batches([fine], 32, 0, range(1), range(1), shrink_share=shrink_share)
+    assert len(np.unique(crop)) >= 31
+    assert 30_000 <= crop.min() < crop.max() < 30_064

@@ -1,4 +1,3 @@
-import json
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,9 +6,7 @@ import pytest
 import tensorflow_datasets as tfds
 from PIL import Image
 
-from udke_jax.data.pipeline import cache_photos
 from udke_jax.data.tfds import from_tfds
-from udke_jax.storage import lease
 from udke_jax.training.config import base_config
 from udke_jax.training.dataset import gather
 
@@ -72,7 +69,6 @@ def downloads(tmp_path, monkeypatch):
 
 
 def test_div2k_is_prepared_once_and_its_photos_have_their_file_names(udke, downloads, tmp_path, monkeypatch):
-    monkeypatch.setattr(lease, "RENEWAL", 0.5)
     monkeypatch.setattr(tfds.core.utils.shard_utils.ShardConfig, "get_number_shards", lambda *_, **__: 2)
     root = str(tmp_path / "tfds")
     tfds.builder("div2k", data_dir=root)  # Its imports are not for two threads at once.
@@ -81,27 +77,3 @@ def test_div2k_is_prepared_once_and_its_photos_have_their_file_names(udke, downl
     assert (len(downloads), len(whole), len(part)) == (1, 40, 15)
     for found, ending in ((whole, ""), (part, "x2")):
         assert [p.name for p in found] == [f"{round(255 * float(p.load().mean())):04d}{ending}.png" for p in found]
-    # A run that began with names by index must hold back the same photos when it resumes.
-    assert [entry.name for entry in cache_photos(whole[:2], tmp_path / "cache", 8)] == ["div2k_00000", "div2k_00001"]
-
-    (tmp_path / "old").mkdir()
-    for index, found in enumerate(from_tfds("div2k@validation", root)):
-        level = round(255 * float(found.load().mean())) + 1
-        Image.new("RGB", (48, 48), (level,) * 3).save(tmp_path / f"old/div2k_{index:05d}.png")
-    flags = (
-        "--tfds",
-        "div2k",
-        "--tfds-dir",
-        root,
-        "--protocol",
-        "bicubic",
-        "--every",
-        2,
-        "--figures",
-        0,
-        "--baselines",
-    )
-    assert udke("evaluate", *flags, "--results", tmp_path / "old", "-o", tmp_path / "report")[0] == 0
-    rows = json.loads((tmp_path / "report/results.json").read_text())["images"]
-    one_level = pytest.approx(20 * np.log10(255), abs=0.01)
-    assert [(row["image"], row["psnr_rgb"]) for row in rows] == [("0801.png", one_level), ("0803.png", one_level)]

@@ -7,16 +7,18 @@ from PIL import Image
 
 from udke_jax import recipes
 from udke_jax.kernels.sample import Draws
-from udke_jax.simulation import camera_processing, photos
+from udke_jax.simulation import camera as cameras
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
 def examples(crop, count, families=None, **changes):
-    camera = recipes.photo(2).camera
+    camera = recipes.compact(2).camera
+    camera.update(oversharpened_share=0.0, soft_scene_share=0.0, highlight_share=0.0, grain_share=0.0)
+    camera.families.update(gaussian=0.2, mixture=0.44, defocus=0.12, shake=0.16, resize=0.2)
     camera.update(wrap=True, noise_levels=(0.0,), any_noise_share=0.0, jpeg_share=0.0, grey_share=0.0, **changes)
     camera.families.update(families or {})
-    run = jax.jit(jax.vmap(lambda key: photos.simulate(key, crop / 255, np.zeros((0, 11, 11), np.float32), camera, 2)))
+    run = jax.jit(jax.vmap(lambda key: cameras.photo(key, crop / 255, np.zeros((0, 11, 11), np.float32), camera, 2)))
     return jax.device_get(run(jax.random.split(jax.random.key(0), count)))
 
 
@@ -36,7 +38,7 @@ def test_every_example_is_its_truth_under_its_stated_blur_on_the_centre_grid(pho
 
 
 def test_resized_examples_include_pillows(photo):
-    only = dict.fromkeys(recipes.photo(2).camera.families, 0.0) | {"resize": 1.0}
+    only = dict.fromkeys(recipes.compact(2).camera.families, 0.0) | {"resize": 1.0}
     found = examples(photo[40:104, 170:234], 16, only, quantise=False)
     for method in (Image.Resampling.BICUBIC, Image.Resampling.BOX):
         expected = np.stack([Image.fromarray(x[..., 1]).resize((32, 32), method) for x in found.x])
@@ -45,9 +47,9 @@ def test_resized_examples_include_pillows(photo):
 
 def test_a_cameras_kernel_passes_low_frequencies_whole_and_then_falls_steeply():
     def kernel(key):
-        tuning = camera_processing.sample_tuning(Draws(key, 8))
+        tuning = cameras.sample_tuning(Draws(key, 8))
         lens = jax.nn.softmax(-np.square(np.indices((15, 15)) - 7).sum(0) / (2 * (2 * tuning.lens) ** 2), (0, 1))
-        return camera_processing.developed_kernel(tuning, lens, 2)
+        return cameras.developed_kernel(tuning, lens, 2)
 
     kernels = jax.jit(jax.vmap(kernel))(jax.random.split(jax.random.key(0), 32))
     low, high = np.median(kernels.sum(1) @ np.cos(np.pi * np.outer(np.arange(15) - 7, [0.15, 0.5])), 0)
@@ -59,9 +61,9 @@ def test_a_cameras_kernel_passes_low_frequencies_whole_and_then_falls_steeply():
 def test_the_stated_share_of_cameras_resolves_less_and_still_boosts(share):
     def gains(key):
         draw = Draws(key, 16)
-        usual = camera_processing.sample_tuning(draw)
-        both = usual, camera_processing.oversharpened(draw, usual, share)
-        return [t.gain(np.array([0.1, 0.33])) * camera_processing.gaussian(np.array([0.1, 0.33]), t.lens) for t in both]
+        usual = cameras.sample_tuning(draw)
+        both = usual, cameras.oversharpened(draw, usual, share)
+        return [t.gain(np.array([0.1, 0.33])) * cameras.gaussian(np.array([0.1, 0.33]), t.lens) for t in both]
 
     usual, found = np.array(jax.vmap(gains)(jax.random.split(jax.random.key(0), 400)))
     changed = (usual != found).any(1)

@@ -5,7 +5,7 @@ import reference
 from numpy.testing import assert_allclose
 
 from udke_jax import recipes
-from udke_jax.simulation import wide_blur
+from udke_jax.simulation.camera import wide_blur
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -14,7 +14,7 @@ def test_every_example_is_its_truth_under_its_stated_blur_and_a_camera_adds_grai
     camera = recipes.deblur().camera
     camera.update(noise_levels=(0.0,), any_noise_share=0.0, jpeg_share=0.0, highlight_share=0.0, finish_share=0.0)
     crop, pool = 0.2 + 0.6 * photo[40:136, 170:266] / 255, np.zeros((0, 31, 31), np.float32)
-    run = jax.jit(jax.vmap(lambda key: wide_blur.simulate(key, crop, pool, camera, 1)))
+    run = jax.jit(jax.vmap(lambda key: wide_blur(key, crop, pool, camera, 1)))
     found = jax.device_get(run(jax.random.split(jax.random.key(0), 24)))
     fits = np.array(
         [reference.psnr(reference.degrade(x, k, 1), y) for x, y, k in zip(found.x, found.y, found.blur, strict=True)]

@@ -1,9 +1,10 @@
+import os
 from pathlib import Path
 
 import pytest
 
 from udke_jax.storage import paths
-from udke_jax.storage.paths import on_disk, remove_folder
+from udke_jax.storage.paths import on_disk, remove_folder, write_bytes
 
 
 def test_a_bucket_survives_pathlib_and_a_drive_is_no_bucket():
@@ -41,3 +42,24 @@ def test_a_url_that_cannot_be_used_gets_one_line_and_no_folder(udke, bucket, pho
     assert status == 1, err
     assert message in err.splitlines()[-1]
     assert list(Path().glob("*:")) == []
+
+
+def test_a_failed_write_leaves_the_old_file_and_no_litter(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "file").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space left"):
+        write_bytes(tmp_path / "file", b"new")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_mount_without_renames_is_refused_and_keeps_its_file(udke, mount):
+    mount.mkdir()
+    (mount / "file").write_text("old")
+    with pytest.raises(OSError, match=r"cannot rename .* gs://"):
+        write_bytes(mount / "file", b"new")
+    assert [path.read_text() for path in mount.iterdir()] == ["old"]
+    status, _, err = udke("train", "--config", "smoke", "--workdir", mount / "run")
+    assert (status, "cannot rename" in err) == (1, True)

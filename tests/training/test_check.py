@@ -10,11 +10,10 @@ import numpy as np
 import pytest
 import tiny
 
-from udke_jax.cli.train import load_config
-from udke_jax.training import loop, step
+from udke_jax import load_config
+from udke_jax.training import cluster, loop, memory, step
 from udke_jax.training.config import phases_of
 from udke_jax.training.config_files import CONFIGS
-from udke_jax.training.run import cluster, memory
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -28,7 +27,7 @@ def greedy(tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda _: 10**8)
     (tmp_path / "greedy.py").write_text(
         "from udke_jax import recipes\n"
-        "from udke_jax.cli.train import load_config\n"
+        "from udke_jax import load_config\n"
         "def get_config():\n"
         f"    config = load_config('smoke', {tiny.SHORT})\n"
         "    recipes.add_pretraining(config.unlock(), 'small', 2, 2, batch=4)\n"
@@ -56,7 +55,7 @@ def test_a_check_finds_a_runs_place_and_its_conflicts_and_touches_nothing(udke, 
 
     monkeypatch.setattr(loop, "compile_step", lambda *_: (None, "fits"))
     shutil.copytree(V1 / "workdir", tmp_path, dirs_exist_ok=True)
-    before, flags = snapshot(), ("train", "--config", V1 / "configs/smoke.py", "--workdir", tmp_path, "--check")
+    before, flags = snapshot(), ("train", "--workdir", tmp_path, "--check")
     status, out, _ = udke(*flags)
     assert status == 0
     assert "at step 22" in out
@@ -119,7 +118,6 @@ def test_the_papers_config_fits_one_device_of_16_gb():
     assert 1e9 < memory.needs(program) < 12e9  # JAX takes three quarters of a GPU.
 
 
-@pytest.mark.filterwarnings("ignore:the phase")
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONFIGS.glob("*.py")))
 def test_every_shipped_config_shares_its_batches_out(name):
     for devices, overrides in ((1, []), (2, []), (4, []), (8, []), (64, ["--config.train.batch=256"])):
@@ -127,11 +125,10 @@ def test_every_shipped_config_shares_its_batches_out(name):
         assert {batch % devices for batch in batches} == {0}
 
 
-def test_a_batch_is_rounded_up_only_where_it_must_be_and_the_user_is_told():
+def test_a_batch_is_rounded_up_only_where_it_must_be():
     config = load_config("paper_small_x2")
     assert [phase.train.batch for phase in phases_of(config, 4)] == [8, 8, 4, 4, 4, 4]
-    with pytest.warns(UserWarning, match="takes a batch of 8"):
-        assert [phase.train.batch for phase in phases_of(config, 8)] == [8] * 6
+    assert [phase.train.batch for phase in phases_of(config, 8)] == [8] * 6
 
 
 def test_a_topology_is_checked_in_place_of_the_devices_here_and_libtpu_asks_no_server(udke, tmp_path, monkeypatch):

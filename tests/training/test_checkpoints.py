@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from udke_jax.storage import paths
-from udke_jax.training.run import workdir
-from udke_jax.training.run.checkpoints import Checkpoints
+from udke_jax.training import saving, workdir
 from udke_jax.training.step import State
 
 
@@ -11,51 +10,69 @@ def state(value):
     return State({"w": np.full(3, value, np.float32)}, (), np.zeros((), np.int32))
 
 
+def save(run, step, before_commit=lambda: None):
+    saving.save_checkpoint(run / "checkpoints/train", step, state(step), before_commit)
+
+
+def latest_value(run):
+    return saving.read_checkpoint(run / "checkpoints/train", workdir.saved_step(run, "train"), state(0)).weights["w"][0]
+
+
 def test_wherever_a_save_is_cut_off_the_checkpoint_before_is_the_latest(bucket):
-    checkpoints, moments = Checkpoints(paths.parse("gs://bucket/run"), "train"), []
-    checkpoints.save(1, state(1))
+    run, moments = paths.parse("gs://bucket/run"), []
+    save(run, 1)
     bucket.before_write = lambda name: moments.append(dict(bucket.objects))
-    checkpoints.save(2, state(2))
+    save(run, 2)
     assert len(moments) > 5
-    assert checkpoints.read(state(0)).weights["w"][0] == 2
+    assert latest_value(run) == 2
     for bucket.objects in moments[:]:
-        assert checkpoints.latest() == 1
-    checkpoints.save(3, state(3))
-    assert checkpoints.begun() == [1, 3]
+        assert workdir.saved_step(run, "train") == 1
+    save(run, 3)
+    assert workdir.checkpoints(run / "checkpoints/train") == {1: True, 3: True}
 
 
 def test_a_checkpoint_from_an_orbax_without_commit_files_is_read_and_a_damaged_one_is_named(tmp_path):
-    checkpoints = Checkpoints(tmp_path, "train")
-    checkpoints.save(5, state(5))
+    save(tmp_path, 5)
     for path in list(tmp_path.rglob("commit_success.txt")):
         path.unlink()
-    assert checkpoints.read(state(0)).weights["w"][0] == 5
+    assert latest_value(tmp_path) == 5
     for path in tmp_path.rglob("manifest.ocdbt"):
         path.write_bytes(b"damaged")
     with pytest.raises(ValueError, match=r"cannot read the checkpoint .*train/5"):
-        checkpoints.read(state(0))
-
-
-def test_a_trainer_that_lost_its_lock_may_not_write(mount):
-    with workdir.locked(mount) as confirm:
-        confirm()
-        (mount / ".lock.99").write_text("{}")
-        with pytest.raises(OSError, match="lost its lock"):
-            confirm()
-
-
-def test_a_trainer_of_the_first_release_keeps_its_workdir(tmp_path):
-    fcntl = pytest.importorskip("fcntl")
-    with (tmp_path / ".lock0").open("w") as file:
-        fcntl.flock(file, fcntl.LOCK_EX)
-        with pytest.raises(OSError, match="another trainer"), workdir.locked(tmp_path):
-            pass
+        latest_value(tmp_path)
 
 
 def test_a_users_copy_among_the_checkpoints_stays(tmp_path):
-    checkpoints = Checkpoints(tmp_path, "train")
-    (mine := checkpoints.folder / "1_kept").mkdir(parents=True)
+    (mine := tmp_path / "checkpoints/train/1_kept").mkdir(parents=True)
     for step in (1, 2, 3):
-        checkpoints.save(step, state(step))
-    assert checkpoints.begun() == [2, 3]
+        save(tmp_path, step)
+    assert list(workdir.checkpoints(mine.parent)) == [2, 3]
     assert mine.is_dir()
+
+
+@pytest.fixture(params=["disk", "bucket"])
+def folder(request, tmp_path, bucket, monkeypatch):
+    monkeypatch.setattr(workdir, "RENEWAL", 0.05)
+    return tmp_path / "run" if request.param == "disk" else paths.parse("gs://bucket/run")
+
+
+def test_a_live_trainer_keeps_its_lock_until_it_lets_go(folder):
+    with workdir.locked(folder) as confirm:
+        with pytest.raises(OSError, match="another trainer"), workdir.locked(folder):
+            pass
+        confirm()
+    with workdir.locked(folder) as confirm:
+        confirm()
+    assert not (folder / ".lock.owner").exists()
+
+
+def test_a_dead_trainer_is_replaced_and_one_that_was_replaced_may_not_write(folder, monkeypatch):
+    monkeypatch.setattr(workdir, "EXPIRY", 0.2)
+    monkeypatch.setattr(workdir, "RENEWAL", 5)  # Or a renewal could fall on the takeover below.
+    paths.write_text(folder / ".lock.owner", "dead")
+    with workdir.locked(folder) as confirm:
+        confirm()
+        paths.write_text(folder / ".lock.owner", "heir")
+        with pytest.raises(OSError, match="lost its lock"):
+            confirm()
+    assert (folder / ".lock.owner").read_bytes() == b"heir"

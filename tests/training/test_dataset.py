@@ -6,11 +6,11 @@ import pytest
 from PIL import Image, ImageOps
 from skimage import data
 
-from udke_jax.data.generated.patterns import draw
+from udke_jax.data.generated import pattern
 from udke_jax.storage import versioned
 from udke_jax.training.config import base_config
 from udke_jax.training.dataset import gather
-from udke_jax.training.run.checkpoints import FORMAT, VERSION
+from udke_jax.training.workdir import FORMAT, VERSION
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -24,7 +24,7 @@ def folder(tmp_path):
 
 def add(folder, numbers):
     for number in numbers:
-        Image.fromarray(np.uint8(255 * draw(number, 96))).save(folder / f"{number}.png")
+        Image.fromarray(np.uint8(255 * pattern(number, 96))).save(folder / f"{number}.png")
 
 
 def gathered(folder, name, kept=None, wrap=False):
@@ -75,7 +75,7 @@ def test_no_other_picture_of_a_held_back_scene_is_trained_on(tmp_path, photo):
 def test_the_validation_set_of_a_workdir_among_the_photos_is_no_photo(folder, run):
     first = gathered(folder, "first")
     shutil.copytree(folder.parent / "first", folder / run / "validation")
-    (folder / run / "config.json").write_text(json.dumps(versioned.stamp(FORMAT, VERSION, {})))
+    (folder / run / "config.json").write_text(json.dumps(versioned.stamp(FORMAT, VERSION, {"config": {}})))
     again = gathered(folder, "second")
     assert names(again.photos + again.left_out) == names(first.photos + first.left_out)
 
@@ -86,10 +86,19 @@ def test_the_validation_set_of_a_workdir_among_the_photos_is_no_photo(folder, ru
 )
 def test_of_pairs_only_the_sharp_side_is_trained_on(folder, high, low):
     for path in list(folder.iterdir()):
-        for pattern, side in ((high, 96), (low, 48)):
-            (target := folder / f"{pattern.format(f'p{path.stem}')}.png").parent.mkdir(parents=True, exist_ok=True)
+        for form, side in ((high, 96), (low, 48)):
+            (target := folder / f"{form.format(f'p{path.stem}')}.png").parent.mkdir(parents=True, exist_ok=True)
             Image.open(path).resize((side, side)).save(target)
         path.unlink()
     with pytest.warns(UserWarning, match="only its HR pictures"):
         found = gathered(folder, "first")
     assert [len(photo.pixels()) for photo in found.photos + found.left_out] == [96] * 8
+
+
+def test_validation_draws_its_kernels_from_the_configs_families(folder):
+    config = base_config()
+    config.data.folders = str(folder)
+    config.camera.families.update(gaussian=0.0, mixture=0.0, defocus=0.0, shake=0.0)
+    found = gather(config, 32, folder.parent / "cache", folder.parent / "set", None).validation
+    for case in found.cases:  # Of the families, only a resizer's filter is separable.
+        assert np.linalg.svd(case.kernel)[1][1] < 1e-5

@@ -9,13 +9,9 @@ import pytest
 import tiny
 
 import udke_jax as udke
-from udke_jax.inference import engine
-from udke_jax.model.programs import CachedJit
 from udke_jax.model.conv import conv3x3
-from udke_jax.model.weights import assemble, shapes_of
-from udke_jax.training import dataset, step
-from udke_jax.training.config import model_config, phases_of
-from udke_jax.training.validation import validate
+from udke_jax.training import step
+from udke_jax.training.config import phases_of
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -31,10 +27,6 @@ def lowered(function, platform, *args):
 def precisions(text, kind="convolution|dot_general"):
     products = re.findall(rf"stablehlo\.(?:{kind})\b.*", text)
     return {match[0] if (match := re.search("HIGHEST|HIGH", line)) else "DEFAULT" for line in products}
-
-
-def zeros(config):
-    return assemble(config, {name: np.zeros(shape, np.float32) for name, shape in shapes_of(config).items()})
 
 
 @pytest.mark.parametrize(
@@ -74,33 +66,3 @@ def test_training_multiplies_as_configured_and_simulates_in_true_float32():
         found[precision] = precisions(text, "convolution"), precisions(blocks, "dot_general"), precisions(text)
     assert found["default"][:2] == ({"DEFAULT"}, {"HIGHEST"})
     assert found["highest"] == ({"HIGHEST"},) * 3
-
-
-@pytest.fixture
-def programs(monkeypatch):
-    """The engine's programs as a TPU would get them. None is run."""
-    texts = []
-
-    def record(self, model, *arguments):
-        traced = jax.jit(self.exact).trace(model, *arguments)
-        texts.append(traced.lower(lowering_platforms=("tpu",)).as_text())
-        return jax.tree.map(lambda like: np.full(like.shape, 0.1, like.dtype), traced.out_info)
-
-    monkeypatch.setattr(CachedJit, "__call__", record)
-    monkeypatch.setattr(CachedJit, "prepare", record)
-    monkeypatch.setattr(engine.backend, "suits", lambda *_: False)
-    return texts
-
-
-@pytest.mark.parametrize("config", [tiny.SCALED, tiny.PHOTO], ids=["paper", "compact"])
-def test_upscale_multiplies_in_true_float32_on_a_tpu(programs, photo, config):
-    with jax.default_matmul_precision("bfloat16"):
-        udke.upscale(photo[:32, :32], noise=2, model=zeros(config), passes=1)
-    assert [precisions(text) for text in programs] == [{"HIGHEST"}] * max(len(programs), 2)
-
-
-def test_validation_and_so_evaluation_multiply_in_true_float32_on_a_tpu(programs, tmp_path):
-    config = tiny.smoke("--config.data.synthetic=2")
-    test_set, model = dataset.gather(config, 32, tmp_path, tmp_path / "set", None).validation, model_config(config)
-    validate(model, {name: np.zeros(shape, np.float32) for name, shape in shapes_of(model).items()}, test_set)
-    assert [precisions(text) for text in programs] == [{"HIGHEST"}] * max(len(programs), 2)

@@ -16,18 +16,15 @@ import tiny
 from numpy.testing import assert_allclose, assert_array_equal
 from tensorboardX.proto.event_pb2 import Event
 
+from udke_jax import load_config
 from udke_jax.cli.main import main
-from udke_jax.cli.train import load_config
 from udke_jax.data.tfds import tensorflow
 from udke_jax.evaluation import score
 from udke_jax.model import store
 from udke_jax.model.weights import build, weights_of
 from udke_jax.storage import paths
-from udke_jax.training import loop
-from udke_jax.training.config import model_config, phases_of
-from udke_jax.training.run import workdir
-from udke_jax.training.run.checkpoints import Checkpoints
-from udke_jax.training.run.writer import RunWriter
+from udke_jax.training import loop, saving, workdir
+from udke_jax.training.config import Parts, model_config
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -167,7 +164,40 @@ def test_a_finished_run_is_left_as_it_is(udke, unbroken):
     status, _, err = udke("train", *FLAGS, "--workdir", unbroken)
     assert status == 0, err
     assert "already finished" in err
+    assert "already finished" in udke("train", "--workdir", unbroken, "--config.max_minutes=5")[2]
+    for flag in ("train.learning_rate=0.3", "seed=1", "train.steps=8", "data.synthetic=9"):
+        status, _, err = udke("train", *FLAGS, "--workdir", unbroken, f"--config.{flag}")
+        assert (status, f"finished run of another config: {flag.partition('=')[0]} was" in err) == (1, True)
     assert snapshot() == before
+
+
+def test_a_run_resumes_with_its_stored_config_and_an_empty_folder_has_none(udke, unbroken, tmp_path):
+    assert "no run to resume" in udke("train", "--workdir", tmp_path)[2]
+    assert "saved and stopped" in udke("train", *FLAGS, "--workdir", tmp_path, "--config.max_minutes=1e-6")[2]
+    status, _, err = udke("train", "--workdir", tmp_path, "--config.max_minutes=0")
+    assert status == 0, err
+    for name, value in weights(unbroken).items():
+        assert_array_equal(weights(tmp_path)[name], value)
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda t: t[:200], lambda t: t[:70] + "[" * 10**5, lambda t: t.replace("12", '"x"')]
+)
+def test_a_damaged_record_is_named(udke, unbroken, tmp_path, damage):
+    shutil.copytree(unbroken, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "config.json").write_text(damage((tmp_path / "config.json").read_text()))
+    status, _, err = udke("train", *FLAGS, "--workdir", tmp_path)
+    assert (status, "config.json" in err, "damaged" in err) == (1, True, True)
+
+
+def test_a_run_keeps_the_batch_that_it_began_with(unbroken, tmp_path):
+    config = tiny.smoke("--config.round_batch", "--config.train.batch=3", "--config.train.steps=20")
+    workdir.plan(tmp_path, config, Parts(), 4).record.write(tmp_path)
+    shutil.copytree(unbroken / "checkpoints", tmp_path / "checkpoints")
+    assert json.loads((tmp_path / "config.json").read_text())["batches"] == {"train": 4}
+    assert workdir.plan(tmp_path, config, Parts(), 1).phases[0].train.batch == 4
+    with pytest.raises(ValueError, match="batch=4 must be a multiple of 8 devices"):
+        workdir.plan(tmp_path, config, Parts(), 8)
 
 
 @pytest.mark.parametrize(
@@ -190,6 +220,9 @@ def test_a_run_leaves_other_files_in_its_folders_alone_even_when_it_starts_again
     mine = [tmp_path / name for name in ("notes.txt", "cache/mine.npy", "validation/mine.txt", "validation/hr/me.png")]
     for path in mine:
         paths.write_bytes(path, b"mine")
+    assert "has best.safetensors" in udke("train", *FLAGS, "--workdir", tmp_path)[2]
+    for model in list(tmp_path.glob("*.safetensors")):
+        model.unlink()
     assert udke("train", *FLAGS, "--workdir", tmp_path)[0] == 0
     assert [path.read_bytes() for path in mine] == [b"mine"] * 4
     assert paths.names(tmp_path / "cache") == ["mine.npy"]
@@ -199,7 +232,7 @@ def test_a_failed_validation_keeps_its_error_and_never_becomes_the_best(udke, un
     def fail(*_):
         raise FloatingPointError("no finite picture")
 
-    monkeypatch.setattr(score, "estimate_kernels", fail)
+    monkeypatch.setattr(score.Scorer, "_model_outputs", fail)
     status, _, err = udke("train", *FLAGS, "--workdir", tmp_path)
     assert status == 0, err
     assert "could not be validated" in err.splitlines()[-1]
@@ -258,7 +291,7 @@ def test_a_run_in_a_bucket_outlives_a_failed_save_and_serves_every_command(
     assert "resuming at step 4" in err
     assert f"the weights are in {run}" in err
     assert_same_run(paths.parse(run), unbroken)
-    assert paths.names(paths.parse(f"{run}/checkpoints/train")) == ["12", "8", "metadata"]
+    assert paths.names(paths.parse(f"{run}/checkpoints/train")) == ["12", "8"]
     assert paths.names(paths.parse(run)) == [name for name in paths.names(unbroken) if name != ".lock0"]
 
     assert udke("export", run, "--latest", "-o", "gs://bucket/m.safetensors")[0] == 0
@@ -268,17 +301,17 @@ def test_a_run_in_a_bucket_outlives_a_failed_save_and_serves_every_command(
     scores = [row["psnr_rgb"] for row in json.loads(bucket.objects["report/results.json"])["images"]]
     assert np.mean(scores) == pytest.approx(store.read(unbroken).info["val_psnr"], abs=1e-4)
     config = load_config("finetune:gs://bucket/m.safetensors")
-    state = loop.start(config, tmp_path / "new", phases_of(config, 1)[0])
+    state = loop.start(tmp_path / "new", workdir.plan(tmp_path / "new", config, Parts(), 1))
     assert_array_equal(state.weights["net_x/tail/kernel"], weights(unbroken)["net_x/tail/kernel"])
     assert [path for path in tmp_path.rglob("*") if path.is_file() or "gs:" in path.name] == []
 
 
-def test_a_run_on_a_mounted_bucket_saves_while_it_trains_and_resumes_after_sigterm(udke, unbroken, mount, monkeypatch):
-    went_on, save, log = threading.Event(), Checkpoints.save, RunWriter.log
+def test_a_run_saves_while_it_trains_and_resumes_after_sigterm(udke, unbroken, tmp_path, monkeypatch):
+    went_on, save, log = threading.Event(), saving.save_checkpoint, saving.Writer.log
 
-    def slow_save(self, step, state):
+    def slow_save(*arguments):
         assert went_on.wait(30), "training waited for the checkpoint"
-        save(self, step, state)
+        save(*arguments)
 
     def log_and_signal(self, step, *entry):
         log(self, step, *entry)
@@ -286,14 +319,12 @@ def test_a_run_on_a_mounted_bucket_saves_while_it_trains_and_resumes_after_sigte
             went_on.set()
             signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr(Checkpoints, "save", slow_save)
-    monkeypatch.setattr(RunWriter, "log", log_and_signal)
-    assert udke("train", *FLAGS, "--workdir", mount)[0] == 143
-    assert Checkpoints(mount, "train").latest() == 8
-    assert not (mount / "cache").exists()
-    (mount / "best.safetensors").write_bytes(b"cut short")
-    assert udke("train", *FLAGS, "--workdir", mount)[0] == 0
-    assert_same_run(mount, unbroken)
+    monkeypatch.setattr(saving, "save_checkpoint", slow_save)
+    monkeypatch.setattr(saving.Writer, "log", log_and_signal)
+    assert udke("train", *FLAGS, "--workdir", tmp_path)[0] == 143
+    assert workdir.saved_step(tmp_path, "train") == 8
+    assert udke("train", *FLAGS, "--workdir", tmp_path)[0] == 0
+    assert_same_run(tmp_path, unbroken)
 
 
 def test_a_stop_by_the_clock_is_no_failure_but_a_signal_before_the_first_step_is(udke, tmp_path, monkeypatch):
@@ -311,7 +342,7 @@ def test_sigterm_saves_first_and_the_run_goes_on_with_another_device_count(udke,
     with start(tmp_path, *long, "--config.train.steps=100000", devices=1) as process:
         wait_for(lambda: (tmp_path / "metrics.jsonl").exists() and (tmp_path / "metrics.jsonl").stat().st_size, process)
         process.send_signal(signal.SIGTERM)
-    saved = workdir.Checkpoints(tmp_path, "train").latest()
+    saved = workdir.saved_step(tmp_path, "train")
     assert (process.returncode, saved) == (143, rows(tmp_path)[-1]["step"])
     before = weights(tmp_path)
     status, _, err = udke("train", *FLAGS, "--workdir", tmp_path, *long, f"--config.train.steps={saved + 1}")
@@ -327,7 +358,7 @@ def test_two_processes_train_as_one_in_a_bucket_and_both_stop_if_one_is_signalle
         # Step 4's save waits for this one, and the other process runs at most two steps ahead, so both stop by step 8.
         bucket.before_write = lambda name: processes[1].terminate() if "/2/commit_success" in name else None
         assert [process.wait(300) for process in processes] == [143, 143]
-    assert 2 < Checkpoints(run, "train").latest() < 12
+    assert 2 < workdir.saved_step(run, "train") < 12
     with two_hosts([str(run)] * 2) as processes:
         assert [process.wait(300) for process in processes] == [0, 0]
     # Adam hides a gradient's scale, so its norm is compared as well as the weights.

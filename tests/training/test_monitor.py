@@ -1,7 +1,7 @@
 import pytest
 import tiny
 
-from udke_jax.training.run.monitor import Monitor
+from udke_jax.training.monitor import Monitor
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

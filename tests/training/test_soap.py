@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import ortho_group
 
-from udke_jax.training.soap import scale_by_soap
+from udke_jax.training.optimiser import scale_by_soap
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -8,7 +8,7 @@ import reference
 import tiny
 from numpy.testing import assert_allclose, assert_array_equal
 
-from udke_jax.cli.train import load_config
+from udke_jax import load_config
 from udke_jax.model.unroll import observe, unroll
 from udke_jax.model.weights import assemble, build, shapes_of, weights_of
 from udke_jax.training import step as steps
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 def setting(config, devices, photo):
     phase, mesh = phases_of(config, devices)[-1], steps.make_mesh(jax.devices()[:devices])
     side, count, size = steps.crop_side(phase, config.camera), phase.train.batch, phase.model.kernel_size
-    crops = np.stack([photo[8 * i : 8 * i + side, 100 : 100 + side] for i in range(count)])
+    crops = np.stack([photo[8 * i : 8 * i + side, 100 : 100 + side] for i in range(count)]) / np.float32(255)
     batch = steps.place(steps.Batch(crops, np.arange(count, dtype=np.int32), np.zeros(count, bool)), mesh, steps.SPLIT)
     return phase, mesh, (batch, np.zeros((0, size, size), np.float32), np.int32(1))
 
@@ -28,7 +28,7 @@ def setting(config, devices, photo):
 def gradient(photo, devices, *overrides):
     config = tiny.smoke("--config.train.batch=8", *overrides)
     phase, mesh, inputs = setting(config, devices, photo)
-    return jax.jit(steps.make_gradient(config, phase, mesh))(weights_of(build(phase.model)), *inputs)
+    return jax.jit(steps.make_gradient(config, phase, mesh))(weights_of(build(phase.model)), *inputs)[:2]
 
 
 @pytest.mark.long
@@ -46,7 +46,7 @@ def test_the_step_gathers_nothing_donates_its_state_and_skips_a_non_finite_updat
     config = tiny.smoke()
     phase, mesh, inputs = setting(config, 4, photo)
     start = jax.device_get(weights_of(build(phase.model)))
-    state = steps.place(steps.first_state(start, phase.train), mesh)
+    state = steps.place(steps.first_state(phase, start), mesh)
     step = steps.make_step(config, phase, mesh).lower(state, *inputs, np.float32(0)).compile()
     assert "all-reduce" in step.as_text()
     assert "all-gather" not in step.as_text()
@@ -63,7 +63,7 @@ def lowerable(config, photo):
     config.pretrain = type(config)()  # Only the last phase is lowered.
     phase, mesh, inputs = setting(config, 4, photo)
     weights = {name: jax.ShapeDtypeStruct(shape, jnp.float32) for name, shape in shapes_of(phase.model).items()}
-    state = jax.eval_shape(lambda w: steps.first_state(w, phase.train), weights)
+    state = jax.eval_shape(lambda w: steps.first_state(phase, w), weights)
     return phase, steps.make_step(config, phase, mesh), (state, *inputs, np.float32(0))
 
 
@@ -76,7 +76,7 @@ def test_the_program_does_not_grow_with_the_stage_count(photo):
 
 
 @pytest.mark.parametrize("platform", ["tpu", "cuda"])
-@pytest.mark.parametrize("name", ["paper_x2", "staged_x2"])
+@pytest.mark.parametrize("name", ["paper_x2", "compact_x2"])
 def test_training_and_inference_lower_for_accelerators_in_32_bits(photo, name, platform):
     config = load_config(name, ["--config.train.batch=4", "--config.model.dtype=bfloat16", "--config.train.remat"])
     phase, step, args = lowerable(config, photo)

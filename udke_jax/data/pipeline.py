@@ -1,16 +1,17 @@
 """The training input: photos are decoded once into a cache, and tf.data cuts crops from memory maps of it."""
 
-from __future__ import annotations
-
 import hashlib
 import threading
 import warnings
 from collections import deque
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Generator, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, UInt, UInt16
 from PIL import Image
 
 from udke_jax.data.sources import Photo
@@ -18,13 +19,7 @@ from udke_jax.data.tfds import tensorflow
 from udke_jax.imagefiles.picture import from_float, to_rgb
 from udke_jax.storage.paths import npy_bytes, write_bytes
 
-if TYPE_CHECKING:
-    from collections.abc import Generator, Iterable, Sequence
-    from concurrent.futures import Future
-    from pathlib import Path
-
-    from jaxtyping import UInt8
-
+Pixels = UInt[np.ndarray, "h w 3"]  # Of 8 bits where those hold the photo exactly, and otherwise of 16.
 
 _DECODERS = 8
 _MAPS = 128  # Each holds a file open, and macOS allows a process 256.
@@ -34,7 +29,7 @@ class Cached(NamedTuple):
     name: str
     path: Path
 
-    def pixels(self) -> UInt8[np.ndarray, "h w 3"]:
+    def pixels(self) -> Pixels:
         """Mapped into memory, so the file is open while they are in use."""
         return np.asarray(np.load(self.path, mmap_mode="r"))
 
@@ -43,16 +38,16 @@ def cache_photos(photos: Iterable[Photo], folder: Path, smallest: int) -> list[C
     """Decode what is not cached yet. Damaged photos, and those under `smallest` pixels, are skipped by name."""
 
     def store(photo: Photo) -> Cached | str:
-        path = folder / f"{hashlib.sha256(photo.identity.encode()).hexdigest()[:24]}.npy"
+        path = folder / f"{hashlib.sha256(photo.identity.encode()).hexdigest()[:32]}.npy"
         try:
-            pixels = np.load(path, mmap_mode="r") if path.exists() else from_float(to_rgb(photo.load()), np.uint8)
+            pixels = np.load(path, mmap_mode="r") if path.exists() else _compact(photo.load())
         except (ValueError, OSError) as error:
             return f"skipping {photo.name}: {error}"
         if min(pixels.shape[:2]) < smallest:
             return f"skipping {photo.name}: {pixels.shape[1]}x{len(pixels)} is smaller than the {smallest}-pixel crop"
         if not path.exists():
             write_bytes(path, npy_bytes(pixels))
-        return Cached(photo.alias or photo.name, path)
+        return Cached(photo.name, path)
 
     # A bounded queue, because a TFDS photo holds its encoded bytes until it is stored.
     pending: deque[Future[Cached | str]] = deque()
@@ -69,6 +64,17 @@ def cache_photos(photos: Iterable[Photo], folder: Path, smallest: int) -> list[C
     return [outcome for outcome in outcomes if isinstance(outcome, Cached)]
 
 
+def _compact(picture: Float[np.ndarray, "h w c"]) -> Pixels:
+    pixels = from_float(to_rgb(picture), np.uint16)
+    return pixels if (pixels % 257).any() else pixels.astype(np.uint8)  # Both bytes of 257 n are n.
+
+
+def _shrunk(crop: Pixels, side: int) -> Pixels:
+    """Pillow resizes 16 bits only a channel at a time."""
+    planes = [Image.fromarray(crop[..., c]).resize((side, side), Image.Resampling.LANCZOS) for c in range(3)]
+    return np.stack(planes, -1)
+
+
 def batches(
     photos: Sequence[Cached],
     side: int,
@@ -77,7 +83,7 @@ def batches(
     members: range,
     candidates: int = 1,
     shrink_share: float = 0,
-) -> Generator[UInt8[np.ndarray, "members side side 3"], None, None]:
+) -> Generator[UInt16[np.ndarray, "members side side 3"], None, None]:
     """This host's `members` of each step's batch. A crop depends on the seed, step and member alone.
 
     Files stay open until the generator ends or is closed.
@@ -85,25 +91,25 @@ def batches(
     tf, closed = tensorflow(), threading.Event()
 
     @lru_cache(_MAPS)
-    def pixels(index: int) -> UInt8[np.ndarray, "h w 3"]:
+    def pixels(index: int) -> Pixels:
         return photos[index].pixels()
 
-    def crop(rng: np.random.Generator) -> UInt8[np.ndarray, "side side 3"]:
+    def crop(rng: np.random.Generator) -> Pixels:
         photo = pixels(int(rng.integers(len(photos))))
         span = min(round(side * rng.uniform(1.2, 1.7)), *photo.shape[:2]) if rng.uniform() < shrink_share else side
         top, left = rng.integers(np.array(photo.shape[:2]) - span + 1)
         return photo[top : top + span, left : left + span]
 
-    def example(step: int, member: int) -> UInt8[np.ndarray, "side side 3"]:
+    def example(step: int, member: int) -> Pixels:
         rng = np.random.default_rng([seed, step, member])
         crops = [crop(rng) for _ in range(candidates)]
-        best = max(crops, key=lambda c: np.abs(np.diff(c[::4, ::4, 1].astype(np.int16))).mean())
+        best = max(crops, key=lambda c: np.abs(np.diff(c[::4, ::4, 1].astype(int))).mean() / np.iinfo(c.dtype).max)
         if len(best) > side:  # Shrinking evens out the photos' own blur, which a model would learn as the kernel's.
-            best = np.asarray(Image.fromarray(best).resize((side, side), Image.Resampling.LANCZOS))
-        turned = np.rot90(best, int(rng.integers(4)))
+            best = _shrunk(best, side)
+        turned = np.rot90(best * np.uint16(65535 // np.iinfo(best.dtype).max), int(rng.integers(4)))
         return turned[::-1] if rng.integers(2) else turned
 
-    def batch(step: np.int64) -> UInt8[np.ndarray, "members side side 3"]:
+    def batch(step: np.int64) -> UInt16[np.ndarray, "members side side 3"]:
         stacked = np.stack([example(int(step), member) for member in members])
         if closed.is_set():  # A batch that was being prefetched.
             pixels.cache_clear()
@@ -111,7 +117,7 @@ def batches(
 
     dataset = tf.data.Dataset.range(steps.start, steps.stop)
     dataset = dataset.map(
-        lambda step: tf.numpy_function(batch, [step], tf.uint8), num_parallel_calls=4, deterministic=True
+        lambda step: tf.numpy_function(batch, [step], tf.uint16), num_parallel_calls=4, deterministic=True
     )
     # The map's own buffer runs ahead. With a prefetch stage and autotuning, TensorFlow logs "SEVERE STARVATION"
     # during every compilation, and takes up to a minute to close the pipeline.

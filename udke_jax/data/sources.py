@@ -1,23 +1,16 @@
 """Photos in folders."""
 
-from __future__ import annotations
-
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from udke_jax.imagefiles import formats
-from udke_jax.imagefiles.sets import find_ranges
+from udke_jax.imagefiles.sets import Range, find_ranges
 from udke_jax.storage import paths
-
-if TYPE_CHECKING:
-    from collections.abc import Callable
-
-    from jaxtyping import Float
-
-    from udke_jax.imagefiles.sets import Range
 
 
 class Photo(NamedTuple):

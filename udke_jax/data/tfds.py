@@ -1,29 +1,20 @@
 """Photos from tensorflow-datasets, under the names that they had as files."""
 
-from __future__ import annotations
-
+import contextlib
 import os
-import time
-import warnings
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import accumulate
-from pathlib import PurePosixPath
-from typing import TYPE_CHECKING, Any
+from pathlib import Path, PurePosixPath
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from udke_jax.data.sources import Photo
 from udke_jax.errors import require
-from udke_jax.imagefiles.sets import Ranges
-from udke_jax.storage import lease, paths
-
-if TYPE_CHECKING:
-    from collections.abc import Callable, Iterator, Mapping
-
-    from jaxtyping import Float
-
-    from udke_jax.imagefiles.sets import Range
-
+from udke_jax.imagefiles.sets import Range, Ranges
+from udke_jax.storage import paths
 
 _DIV2K_FIRST = {"train": 1, "validation": 801}
 # What follows the number in an LR file's name. The "wild" track has several files for each truth, and is left out.
@@ -50,6 +41,8 @@ def from_tfds(
 ) -> Iterator[Photo]:
     """`spec` is `NAME`, `NAME@SPLIT` or `NAME@SPLIT@FEATURE`. A set that is not yet on disk is downloaded."""
     tf, tfds = tensorflow(), require("tensorflow_datasets", "train")
+    from filelock import FileLock
+
     name, split, feature = [*spec.split("@"), "", ""][:3]
     try:
         builder = tfds.builder(name, data_dir=data_dir or None)
@@ -60,7 +53,11 @@ def from_tfds(
     if feature not in pictures:
         raise ValueError(f"{name} has no image feature {feature!r}; its image features are {pictures}")
     if not builder.is_prepared():
-        builder = _prepare(partial(tfds.builder, name, data_dir=data_dir or None), builder.data_dir_root)
+        root = paths.parse(builder.data_dir_root)
+        # Of the processes that share a disk, one downloads and the others wait.
+        with FileLock(root / ".udke-lock") if isinstance(root, Path) else contextlib.nullcontext():
+            builder = tfds.builder(name, data_dir=data_dir or None)  # A builder reads the folder when it is made.
+            builder.download_and_prepare()
     split, decode = split or default_split, builder.info.features[feature].decode_example
 
     def load(label: str, encoded: Any) -> Float[np.ndarray, "h w c"]:
@@ -88,23 +85,6 @@ def from_tfds(
         yield Photo(label, identity, partial(load, label, example[feature]), alias if alias != label else "")
 
 
-def _prepare(make_builder: Callable[[], Any], root: os.PathLike[str]) -> Any:
-    """Of the processes that share the folder, one downloads and the others wait."""
-    lock = lease.Lease(paths.parse(root), ".udke-lock")
-    if not lock.acquire():
-        warnings.warn(f"waiting for another process to prepare a data set in {root}", stacklevel=2)
-        with warnings.catch_warnings(action="ignore"):
-            while not lock.acquire():
-                time.sleep(lease.RENEWAL / 10)
-    try:
-        builder = make_builder()  # A new one, since a builder reads the folder when it is made.
-        if not builder.is_prepared():
-            builder.download_and_prepare()
-        return builder
-    finally:
-        lock.release()
-
-
 def finder(builder: Any, feature: str) -> Callable[[Mapping[str, Any]], str]:
     """From an example that was read with its `tfds_id` to its file's name, or to "" if the set does not tell."""
     if builder.name == "div2k" and (ending := _DIV2K_ENDINGS.get(builder.builder_config.name)):
@@ -117,7 +97,10 @@ def finder(builder: Any, feature: str) -> Callable[[Mapping[str, Any]], str]:
 
 
 def _div2k(splits: Any, key_ending: str, ending: str) -> dict[str, str]:
-    """The records hold no names, but lie in the order of a hash of the LR file's name, which can be repeated."""
+    """The records hold no names, but lie in the order of a hash of the LR file's name, which can be repeated.
+
+    Other methods publish their results under those names.
+    """
     from tensorflow_datasets.core.hashing import Hasher
 
     names = {}

@@ -1,28 +1,55 @@
 """A training example, and what the simulated cameras share."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Array, Bool, Float
+from ml_collections import ConfigDict
 
 from udke_jax.kernels.sample import Draws
-
-if TYPE_CHECKING:
-    from jaxtyping import Array, Bool, Float
-    from ml_collections import ConfigDict
+from udke_jax.operators.blur import Blur
 
 
-class Example(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Example:
+    """A batch to train on, with `y = operator(x) + noise`. A simulator of your own need give only the first four.
+
+    Attributes:
+        x: The truths `(batch, H, W, 3)`, in [0, 1].
+        y: The observations `(batch, H / scale, W / scale, 3)`.
+        operator: The `Blur`, with one kernel for all or one for each. It may have negative lobes.
+        noise: The standard deviation that the model is given, in 8-bit grey levels.
+        compression: The multiplier of JPEG's tables that the model is given, or 0.
+        kernel: What a model should estimate. By default, the operator's kernel without its negative lobes.
+        key: The trainer gives each example a random key, for a loss that draws from it.
+        offset: LR pixel i lies on pixel `scale * i + offset` of x, so `operator` fits x moved back by this much.
+            It is 0 in what the trainer gives a loss of your own, as in the images that calling a model gives.
+        native: x as it lay on the model's own grid, if it was moved from there. `loss` takes this one.
+    """
+
     x: Float[Array, "*batch height width 3"]
     y: Float[Array, "*batch h w 3"]
-    kernel: Float[Array, "*batch k k"]  # What a model should estimate: the blur without its negative lobes.
-    blur: Float[Array, "*batch wide wide"]
-    noise: Float[Array, "*batch"]  # As the model is told it.
-    compression: Float[Array, "*batch"]  # The multiplier of JPEG's tables, as the model is told it.
-    key: Any = None  # Each example's own, for a loss that draws from it.
+    operator: Blur
+    noise: Any
+    compression: Any = 0.0
+    kernel: Any = None
+    key: Any = None
+    native: Any = None
+    offset: float = dataclasses.field(default=0.0, metadata={"static": True})
+
+    @property
+    def blur(self) -> Any:
+        """The operator's kernel."""
+        return self.operator.kernel
+
+    def _replace(self, **changes: Any) -> "Example":
+        """A copy with other values for these attributes."""
+        if "x" in changes:
+            changes.setdefault("native", None)
+        return dataclasses.replace(self, **changes)
 
 
 def margin(camera: ConfigDict, size: int, scale: int) -> int:
@@ -57,10 +84,11 @@ def draw_noise(draw: Draws, camera: ConfigDict) -> Float[Array, ""]:
     return jnp.where(draw.uniform() < camera.any_noise_share, camera.max_noise * draw.uniform() ** 2, noise)
 
 
-def gaussian_blur(image: Float[Array, "h w c"], sigma: Float[Array, ""], radius: int) -> Float[Array, "h w c"]:
-    """A Gaussian blur that repeats the edge pixels."""
-    weights = jax.nn.softmax(-0.5 * (np.arange(-radius, radius + 1, dtype=np.float32) / jnp.maximum(sigma, 0.01)) ** 2)
-    (h, w, _), taps = image.shape, range(2 * radius + 1)
-    padded = jnp.pad(image, ((radius, radius), (radius, radius), (0, 0)), "edge")
-    rows = sum((weights[i] * padded[i : i + h] for i in taps[1:]), weights[0] * padded[:h])
-    return sum((weights[j] * rows[:, j : j + w] for j in taps[1:]), weights[0] * rows[:, :w])
+def trimmed(picture: Float[Array, "h w 3"], pixels: int) -> Float[Array, "rows columns 3"]:
+    return picture[pixels : -pixels or None, pixels : -pixels or None]
+
+
+def non_negative(kernel: Float[Array, "*batch k k"]) -> Float[Array, "*batch k k"]:
+    """Without its negative lobes, and of sum 1 again."""
+    positive = jnp.maximum(kernel, 0)
+    return positive / positive.sum((-2, -1), keepdims=True)

@@ -1,38 +1,16 @@
 """Baseline JPEG's loss, without the entropy coding, for use inside a jitted step."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from udke_jax.degradation.xla import HIGHEST
+from udke_jax.estimators.jpeg import DCT, LUMA_STEPS, YCBCR
 
-if TYPE_CHECKING:
-    from jaxtyping import Array, Bool, Float
-
-
-# The example quantisation tables of ITU-T T.81, annex K, which most encoders scale.
-LUMA_STEPS = np.array(
-    [
-        [16, 11, 10, 16, 24, 40, 51, 61],
-        [12, 12, 14, 19, 26, 58, 60, 55],
-        [14, 13, 16, 24, 40, 57, 69, 56],
-        [14, 17, 22, 29, 51, 87, 80, 62],
-        [18, 22, 37, 56, 68, 109, 103, 77],
-        [24, 35, 55, 64, 81, 104, 113, 92],
-        [49, 64, 78, 87, 103, 121, 120, 101],
-        [72, 92, 95, 98, 112, 100, 103, 99],
-    ],
-    np.float32,
-)
+# The example quantisation table for colour of ITU-T T.81, annex K, which most encoders scale.
 CHROMA_STEPS = np.full((8, 8), 99, np.float32)
 CHROMA_STEPS[:4, :4] = [[17, 18, 24, 47], [18, 21, 26, 66], [24, 26, 56, 99], [47, 66, 99, 99]]
-YCBCR = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]], np.float32)
-DCT = (np.cos(np.outer(np.arange(8), np.arange(8) + 0.5) * np.pi / 8) / 2).astype(np.float32)
-DCT[0] /= np.sqrt(2)
 
 
 def compress(

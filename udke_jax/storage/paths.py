@@ -1,39 +1,134 @@
-"""Files and folders that may be on a disk, on a mounted bucket, or at gs://. A write finishes or leaves nothing."""
+"""Files and folders that may be on a disk or at gs://. A write finishes or leaves nothing."""
 
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import errno
 import io
 import os
+import posixpath
 import re
 import secrets
 import shutil
 import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from udke_jax.storage.bucket import BucketPath
+from udke_jax.errors import require
 
-if TYPE_CHECKING:
-    from collections.abc import Iterable, Iterator, Sequence
+# One slash is enough, because `Path` drops the second.
+URL = re.compile(r"(?P<scheme>gs|gcs|s3|az|abfss?|hf|https?):[/\\]")
+_CANNOT_RENAME = {errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EXDEV}
+
+
+@cache
+def _client() -> Any:
+    """The library itself is anonymous where STORAGE_EMULATOR_HOST is set."""
+    storage = require("google.cloud.storage", "gcs")
+    from google.auth.exceptions import DefaultCredentialsError
+
+    try:
+        return storage.Client(project=None)
+    except DefaultCredentialsError:
+        return storage.Client.create_anonymous_client()  # A public bucket can still be read.
+
+
+@dataclasses.dataclass(frozen=True)
+class BucketPath:
+    """An object in Google Cloud Storage, or a folder, which exists while it holds one.
+
+    It has the few methods of `pathlib.Path` that the package uses. `etils.epath` hands such paths to TensorFlow
+    wherever that is installed, and gcsfs takes a refusal for an absent folder and raises errors that are no OSError.
+    """
+
+    bucket: str
+    key: str
+
+    def __str__(self) -> str:
+        return f"gs://{self.bucket}/{self.key}".rstrip("/")
+
+    def __truediv__(self, name: str) -> BucketPath:
+        return BucketPath(self.bucket, posixpath.join(self.key, name))
+
+    @property
+    def name(self) -> str:
+        return posixpath.basename(self.key) or self.bucket
+
+    def exists(self) -> bool:
+        with self._errors():
+            return bool(self.key and self._blob().exists()) or self.is_dir()
+
+    def is_dir(self) -> bool:
+        with self._errors():
+            return any(True for _ in self._list(max_results=1))
+
+    def iterdir(self) -> list[BucketPath]:
+        with self._errors():
+            listing = self._list(delimiter="/")
+            keys = [blob.name for blob in listing]  # Reading the pages is what fills in `prefixes`.
+        found = {key.rstrip("/") for key in (*keys, *listing.prefixes)} - {self.key}
+        return [BucketPath(self.bucket, key) for key in sorted(found)]
+
+    def files(self) -> list[str]:
+        """The relative names of all objects below. Mounts mark folders with names that end in a slash."""
+        with self._errors():
+            return [blob.name[len(self.key) :].lstrip("/") for blob in self._list() if not blob.name.endswith("/")]
+
+    def read_bytes(self) -> bytes:
+        with self._errors():
+            return bytes(self._blob().download_as_bytes())
+
+    def write_bytes(self, content: bytes) -> None:
+        with self._errors():
+            self._blob().upload_from_string(content, "application/octet-stream")
+
+    def unlink(self, missing_ok: bool = False) -> None:
+        with contextlib.suppress(*[FileNotFoundError] * missing_ok), self._errors():
+            self._blob().delete()
+
+    def _blob(self) -> Any:
+        return _client().bucket(self.bucket).blob(self.key)
+
+    def _list(self, **options: Any) -> Any:
+        return _client().list_blobs(self.bucket, prefix=posixpath.join(self.key, ""), **options)
+
+    @contextlib.contextmanager
+    def _errors(self) -> Iterator[None]:
+        """The client's errors, as those that a disk would raise."""
+        damage = require("google.cloud.storage.exceptions", "gcs").DataCorruption
+        from google.api_core import exceptions
+        from google.auth.exceptions import GoogleAuthError
+
+        try:
+            yield
+        except exceptions.NotFound as error:
+            raise FileNotFoundError(f"{self}: no such bucket or object") from error
+        except (exceptions.Unauthorized, exceptions.Forbidden, GoogleAuthError) as error:
+            raise PermissionError(
+                f"{self}: access is refused ({error}). Run `gcloud auth application-default login`, or give this "
+                "machine's service account the role Storage Object User"
+            ) from error
+        except (exceptions.GoogleAPIError, damage) as error:
+            raise OSError(f"{self}: {error}") from error
 
 
 Location = Path | BucketPath
-# One slash is enough, because `Path` drops the second.
-URL = re.compile(r"(?P<scheme>gs|gcs|s3|az|abfss?|hf|https?):[/\\]")
-_CANNOT_RENAME = {errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EXDEV, errno.EPERM}
 
 
 def parse(name: str | os.PathLike[str] | BucketPath) -> Location:
     if isinstance(name, BucketPath):
         return name
-    if not (url := URL.match(text := os.fspath(name))):
+    text = os.fspath(name)
+    url = URL.match(text)
+    if not url:
         return Path(name)
     if url["scheme"] != "gs":
-        raise ValueError(f"{text}: only gs:// buckets are opened directly; mount this one, and give its folder")
+        raise ValueError(f"{text}: only gs:// buckets are opened directly; copy this one to a disk, or mount it")
     bucket, *parts = [part for part in re.split(r"[/\\]", text[url.end() :]) if part] or [""]
     if not bucket or {".", ".."} & set(parts):
         raise ValueError(f"{text} is not of the form gs://BUCKET/PATH")
@@ -56,16 +151,6 @@ def names(folder: Location) -> list[str]:
         return sorted(path.name for path in folder.iterdir())
     except (FileNotFoundError, NotADirectoryError):
         return []
-
-
-def create(path: Location, content: bytes) -> None:
-    """Of several callers one succeeds, and the rest get FileExistsError."""
-    if isinstance(path, BucketPath):
-        path.write_bytes(content, exclusive=True)
-        return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("xb") as file:
-        file.write(content)
 
 
 def copy_folder(source: Location, target: Location, last: Sequence[str] = ()) -> None:
@@ -122,25 +207,8 @@ def on_disk(path: Location) -> Iterator[Path]:
         yield copy
 
 
-def is_disk(folder: Location) -> bool:
-    """Whether files there can be appended to and folders renamed, which a mounted bucket mostly refuses."""
-    if isinstance(folder, BucketPath):
-        return False
-    before, after = (folder / f".udke-{secrets.token_hex(6)}.partial" for _ in range(2))
-    try:
-        create(before / "probe", b"a")
-        with (before / "probe").open("ab") as file:
-            file.write(b"b")
-        before.rename(after)
-    except OSError:
-        return False
-    finally:
-        remove_folder(before)
-        remove_folder(after)
-    return True
-
-
 def write_bytes(path: Location, content: bytes) -> None:
+    """Replace the file in one step, so that a kill or a full disk leaves the earlier one."""
     if isinstance(path, BucketPath):
         path.write_bytes(content)
         return
@@ -149,29 +217,18 @@ def write_bytes(path: Location, content: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".udke-{secrets.token_hex(6)}.partial")
     try:
-        _write(partial, content)
-        try:
-            partial.replace(path)
-        except OSError as error:
-            if error.errno not in _CANNOT_RENAME:
-                raise
-            _write(path, content)  # A mounted bucket, where a file appears when it is closed.
-    except OSError as error:
-        raise OSError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def _write(path: Path, content: bytes) -> None:
-    file = path.open("wb")
-    try:
-        with file:
+        with partial.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-    except BaseException:
-        path.unlink(missing_ok=True)
-        raise
+        partial.replace(path)
+    except OSError as error:
+        cause = error.strerror or error
+        if error.errno in _CANNOT_RENAME:
+            cause = "this mount cannot rename a file, so a kill could cut it short. Use a disk, or gs://BUCKET/PATH"
+        raise OSError(f"cannot write {path}: {cause}") from error
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def write_text(path: Location, text: str) -> None:

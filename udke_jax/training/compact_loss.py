@@ -42,7 +42,8 @@ def compact_loss(model: Model, batch: Example, train: ConfigDict, signed: bool =
     """Of the parts that `train.learn` names; XLA drops the work of the others. `signed` kernels have negative lobes."""
     observation = surveyed(model, observe(batch.y, batch.noise, batch.compression))
     trace, size = unroll(model, observation, remat=train.remat), model.stage_kernel_size
-    batch = batch._replace(kernel=resized(batch.kernel, size), blur=resized(batch.blur, size))
+    operator = dataclasses.replace(batch.operator, kernel=resized(batch.blur, size))
+    batch = batch._replace(kernel=resized(batch.kernel, size), operator=operator)
     # Without Net_K, the kernels come from K0 alone.
     kernels = trace.kernels if train.learn in ("all", "kernel") else None
     metrics: Metrics = {}

@@ -1,27 +1,18 @@
 """The training config: every field, its default, and the checks on it."""
 
-from __future__ import annotations
-
 import dataclasses
-import warnings
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+import difflib
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any, NamedTuple
 
-import numpy as np
 from ml_collections import ConfigDict
 
 from udke_jax.kernels.sample import FAMILIES
 from udke_jax.model import store
 from udke_jax.model.config import ModelConfig
-from udke_jax.model.weights import parts_of
-
-if TYPE_CHECKING:
-    from collections.abc import Iterator, Mapping
-
-    from jaxtyping import Float
-
-    from udke_jax.kernels.ops import Kernel
-
+from udke_jax.model.interface import Model
+from udke_jax.model.variables import Weights
+from udke_jax.model.weights import assemble
 
 # The weights that each value of `learn` trains, by the start of their names.
 LEARNERS = {
@@ -31,13 +22,26 @@ LEARNERS = {
     "image": ("net_x/", "hypanet_x/"),
     "image_and_first_kernel": ("net_x/", "hypanet_x/", "net_k0/"),
 }
+# The choices for each field that has few.
+_CHOICES = {
+    "camera.simulation": ("plain", "photos", "wide_blur"),
+    "train.loss": ("l1", "l2", "psnr"),
+    "train.optimiser": ("adam", "muon", "soap"),
+    "train.precision": ("default", "high", "highest"),
+}
+# The fields under `camera` that each simulation does not read.
+_UNREAD = {
+    "plain": "finish_share oversharpened_share soft_scene_share highlight_share grain_share",
+    "photos": "periodic_share drawn_size",
+    "wide_blur": "wrap periodic_share oversharpened_share estimate_share soft_colour_share resized_clean_share",
+}
 
 
 def base_config() -> ConfigDict:
     """The paper's x2 recipe without its 1-stage start, which `add_pretraining` supplies."""
     model = dataclasses.asdict(ModelConfig())
     del model["max_noise"]
-    model["parametrisation"] = "auto"  # That of the run being resumed, or of `init`; otherwise "scaled" or "plain".
+    model["parametrisation"] = "auto"
     # docs/reference.py publishes the comment beside or above each field.
     return ConfigDict(
         {
@@ -65,7 +69,7 @@ def base_config() -> ConfigDict:
                 # The blur wraps around the crop, as in the paper. That makes a perfect edge, which gives the kernel
                 # away. Otherwise a larger crop is blurred and trimmed.
                 "wrap": True,
-                "periodic_share": 0.0,  # Of wrapping crops that lose that edge, by the periodic-plus-smooth split.
+                "periodic_share": 0.0,  # In "plain", of crops whose opposite edges are made to match before the blur.
                 "quantise": False,  # Round and clip the LR pictures to 8 bits.
                 # The sampler's relative shares of Gaussians, mixtures of generalised Gaussians, defocus, shake and
                 # resizers' filters. In "wide_blur" a resizer's filter means no blur, and there are no mixtures.
@@ -79,10 +83,12 @@ def base_config() -> ConfigDict:
                 "max_noise": 16.0,  # The highest of those levels.
                 "jpeg_share": 0.0,  # Of examples that are compressed, with or without chroma subsampling.
                 "grey_share": 0.0,  # Of examples that are made grey, with grey noise.
-                "finish_share": 0.0,  # Of examples that a camera took: blurred in linear light, then processed.
+                # Of examples that a camera took: blurred in linear light and, in "photos", processed. This and the
+                # next four are not in "plain".
+                "finish_share": 0.0,
                 "oversharpened_share": 0.0,  # In "photos", of cameras that resolve little and sharpen hard.
                 "soft_scene_share": 0.0,  # Of scenes that are soft in themselves, which a model would take for blur.
-                "highlight_share": 0.0,  # Of scenes with lights beyond white, around which a model would ring.
+                "highlight_share": 0.0,  # Of scenes with highlights beyond white, around which a model would ring.
                 "grain_share": 0.0,  # Of pictures with smoothed grain. "wide_blur" adds a camera's processing to it.
                 # Of examples whose stated noise level includes their finest texture, as an estimate does. A model
                 # that saw only exact levels holds back on clean pictures.
@@ -105,7 +111,7 @@ def base_config() -> ConfigDict:
                 "known_share": 0.12,  # Compact and deblur models: of examples that get the true kernel, as from a user.
                 # "l1" is the paper's. "l2" is the root mean square for images. "psnr" is the logarithm of each
                 # patch's squared error, so that noisy patches do not drown clean ones. With either of those two, a
-                # kernel's loss is the logarithm of its squared error.
+                # kernel's loss is the logarithm of its squared error. The deblur model has a loss of its own.
                 "loss": "l1",
                 "gamma": 10.0,  # The weight of the kernel's loss. The paper's ablations call it lambda.
                 "early_weight": 1.0,  # Of all earlier stages' losses together, against 1 for the last stage's.
@@ -124,18 +130,49 @@ def base_config() -> ConfigDict:
             # Phases that run before `train`, in name order. Each has `steps` and `stages`, and shares the fields of
             # `train` unless it sets its own. `recipes.add_pretraining` adds one.
             "pretrain": {},
-            "round_batch": False,  # Round up a batch that the devices cannot share evenly, and do not refuse it.
+            "round_batch": False,  # At a run's first start, round up a batch that the devices cannot share evenly.
             "log_every": 100,  # Steps between rows of metrics.
             "save_every": 2_000,  # Steps between checkpoints. Validation runs at each.
             "max_minutes": 0.0,  # Save and stop after this long, or 0 for no limit.
-            "patience": 20,  # So many steps in a row end the run if they are not finite, or leave a part dead.
+            # Stop after this many consecutive steps with a non-finite loss, an all-zero kernel, or no gradient for
+            # one of the networks.
+            "patience": 20,
         }
     )
 
 
+def flattened(tree: Mapping[str, Any] | ConfigDict, prefix: str = "") -> dict[str, Any]:
+    """By dotted names, and with tuples for lists."""
+    flat = {}
+    for key, value in tree.items():
+        if isinstance(value, dict | ConfigDict):
+            flat |= flattened(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = tuple(value) if isinstance(value, list) else value
+    return flat
+
+
+def require_field(name: str, fields: Collection[str]) -> None:
+    if name in fields:
+        return
+    section = name.rpartition(".")[0]
+    abbreviated = [field for field in fields if name == f"{section}.{_initials(field.removeprefix(f'{section}.'))}"]
+    nearest = abbreviated or difflib.get_close_matches(name, fields, 1, cutoff=0)
+    raise ValueError(f"the config has no field {name}; the nearest is {nearest[0]}")
+
+
+def _initials(name: str) -> str:
+    return "".join(word[:1] for word in name.split("_"))
+
+
 def with_defaults(config: ConfigDict) -> ConfigDict:
-    """A copy with every field, since a config that was written out in full lacks those of later releases."""
+    """A copy with every field. Sections of the user's own are kept, and any other unknown field is refused."""
     complete = base_config()
+    fields = flattened(complete)
+    for name in flattened(config):
+        section, _, field = name.partition(".")
+        if section != "pretrain" and (section in complete or not field):
+            require_field(name, fields)
     with complete.ignore_type():
         complete.update(config.to_dict())
     return complete
@@ -147,111 +184,156 @@ def add_pretraining(config: ConfigDict, name: str, steps: int, stages: int, **ch
         config.pretrain[name] = ConfigDict({"steps": steps, "stages": stages, **changes})
 
 
+class Parts(NamedTuple):
+    """What the user gives `train` in place of the recipe's own."""
+
+    model: Model | None = None
+    loss: Callable[..., Any] | None = None
+    simulate: Callable[..., Any] | None = None
+
+    def names(self) -> dict[str, str]:
+        given = {role: part for role, part in self._asdict().items() if part is not None}
+        return {role: getattr(part, "__name__", type(part).__name__) for role, part in given.items()}
+
+
 class Phase(NamedTuple):
     name: str
     start: int  # Steps taken by earlier phases.
     model: ModelConfig
     train: ConfigDict  # `config.train` with this phase's changes, and `stages`.
+    parts: Parts
 
     @property
     def end(self) -> int:
         return self.start + self.train.steps
 
+    def assemble(self, weights: Weights) -> Model:
+        return assemble(self.model, weights, self.parts.model)
 
-def model_config(config: ConfigDict) -> ModelConfig:
-    if faults := list(_faults(config)):
-        raise ValueError(faults[0])
-    camera = config.camera
-    most = max(*camera.noise_levels, camera.max_noise if camera.any_noise_share else 0)
-    fields = {**config.model.to_dict(), "max_noise": float(most)}
-    if fields.get("parametrisation", "auto") == "auto":
-        fields["parametrisation"] = "scaled" if config.model.variant == "paper" else "plain"
-        if config.init and (start := store.read(config.init).config).variant == config.model.variant:
-            fields["parametrisation"] = start.parametrisation
-    return ModelConfig.from_dict(fields)
+
+def family(model: ModelConfig | ConfigDict) -> str:
+    """The variant whose recipe suits the model. One with parts of the user's own is named as in "Compact(Mine)"."""
+    name = model.variant.partition("(")[0].lower()
+    return name if name in ("compact", "deblur") else "paper"
 
 
 def split_list(value: str) -> list[str]:
     return [part.strip() for part in value.split(",") if part.strip()]
 
 
-def kernel_pool(config: ConfigDict) -> dict[str, Kernel]:
-    """The kernels of `camera.pools`, fitted to the model."""
-    if not (files := [Path(name).expanduser() for name in split_list(config.camera.pools)]):
-        return {}
-    from udke_jax.kernels.files import load_pool  # It loads the picture codecs.
+def model_config(config: ConfigDict) -> ModelConfig:
+    """The structure of the model, from a config with every field, which is checked."""
+    _refuse(_faults(config))
+    camera = config.camera
+    fields = config.model.to_dict()
+    fields["max_noise"] = float(max(*camera.noise_levels, camera.max_noise if camera.any_noise_share else 0))
+    if fields["parametrisation"] == "auto" and config.init:
+        start = store.read(config.init).config
+        if start.variant == config.model.variant:
+            fields["parametrisation"] = start.parametrisation
+    return ModelConfig.from_dict(fields)
 
-    return load_pool(files, config.model.kernel_size, config.camera.flip_pools)
 
-
-def stacked(pool: Mapping[str, Kernel], size: int) -> Float[np.ndarray, "kernels k k"]:
-    return np.array(list(pool.values()), np.float32).reshape(-1, size, size)
-
-
-def phases_of(config: ConfigDict, devices: int) -> list[Phase]:
-    """The checked phases in order, leaving out those with no steps."""
-    model, phases, start = model_config(config), [], 0
-    parts_of(model)
-    if config.camera.get("simulation") == "photos" and config.camera.periodic_share:
-        warnings.warn('camera.periodic_share has no effect in the "photos" simulation', stacklevel=2)
+def phases_of(
+    config: ConfigDict, devices: int, parts: Parts | None = None, batches: Mapping[str, int] | None = None
+) -> list[Phase]:
+    """The checked phases in order, leaving out those with no steps. `batches` are those that a run began with."""
+    model = model_config(config)
+    parts = parts or Parts()
+    phases: list[Phase] = []
     for name, changes in [*config.pretrain.items(), ("train", {"stages": model.stages})]:
-        if unknown := set(changes.keys()) - {"stages", *config.train}:
-            raise ValueError(f"pretrain.{name} has unknown settings: {', '.join(sorted(unknown))}")
+        for field in changes:
+            require_field(f"pretrain.{name}.{field}", [f"pretrain.{name}.{key}" for key in ("stages", *config.train)])
         train = ConfigDict({**config.train, **changes})
-        if config.get("round_batch") and (spare := -train.batch % max(devices * train.accumulate, 1)):
-            train.batch += spare
-            warnings.warn(f"the phase {name} takes a batch of {train.batch}, for {devices} devices", stacklevel=2)
-        if faults := list(_phase_faults(train, model, devices)):
-            raise ValueError(f"{'train' if name == 'train' else f'pretrain.{name}'}: {faults[0]}")
-        if train.steps:
-            phases.append(Phase(name, start, dataclasses.replace(model, stages=train.stages), train))
-            start += train.steps
+        if not train.steps:
+            continue
+        if batches and name in batches:
+            train.batch = batches[name]
+        elif config.round_batch:
+            train.batch += -train.batch % max(devices * train.accumulate, 1)
+        _refuse(_phase_faults(config, train, devices, parts), "train: " if name == "train" else f"pretrain.{name}: ")
+        start = phases[-1].end if phases else 0
+        phases.append(Phase(name, start, dataclasses.replace(model, stages=train.stages), train, parts))
     return phases
+
+
+def unread_fields(config: ConfigDict, train: ConfigDict | None = None) -> Iterator[tuple[str, Any, str]]:
+    """Each field that is changed although the recipe does not read it: its name, its default, and the reason.
+
+    With `train`, those of that phase too.
+    """
+    camera = config.camera
+    kind = family(config.model)
+    names = _UNREAD.get(camera.simulation, "").split()
+    if camera.simulation == "wide_blur" and camera.families.mixture:
+        names.append("families.mixture")
+    unread = {f"camera.{name}": f'in the "{camera.simulation}" simulation' for name in names}
+    if not camera.pools:
+        unread |= dict.fromkeys(["camera.pool_share", "camera.flip_pools"], "without camera.pools")
+    names = ["model.dtype"] if kind == "deblur" else []
+    if train is not None:
+        names += {"paper": ["train.window", "train.known_share"], "deblur": ["train.loss"]}.get(kind, [])
+    unread |= dict.fromkeys(names, f"on the {kind} model")
+    defaults = flattened(base_config())
+    values = flattened(config) | flattened(train or {}, "train.")
+    return ((name, defaults[name], why) for name, why in unread.items() if values[name] != defaults[name])
+
+
+def refuse_unread(config: ConfigDict, train: ConfigDict | None = None) -> None:
+    for name, default, why in unread_fields(config, train):
+        raise ValueError(f"{name} has no effect {why}; leave it at {default!r}")
+
+
+def _refuse(faults: Iterator[str], prefix: str = "") -> None:
+    for fault in faults:
+        raise ValueError(prefix + fault)
+
+
+def _bad_choices(values: Mapping[str, Any]) -> Iterator[str]:
+    for name, choices in _CHOICES.items():
+        if values.get(name, choices[0]) not in choices:
+            yield f"{name} is {values[name]!r}; choose {', '.join(choices[:-1])} or {choices[-1]}"
 
 
 def _faults(config: ConfigDict) -> Iterator[str]:
     camera = config.camera
-    for name in ("log_every", "save_every", "patience"):
-        if config[name] < 1:
+    values = flattened(config)
+    yield from _bad_choices(values)
+    for name in ("log_every", "save_every", "patience", "train.steps", "data.validation", "data.candidates"):
+        if values[name] < 1:
             yield f"{name} must be at least 1"
-    if min(config.train.steps, config.data.validation, config.data.candidates) < 1:
-        yield "train.steps, data.validation and data.candidates must each be at least 1"
-    if config.get("init_step", 0) < 0 or (config.get("init_step") and not config.init):
+    for name in flattened(base_config()):
+        if name.endswith(("_share", "cooldown")) and not 0 <= values[name] <= 1:
+            yield f"{name} must be from 0 to 1"
+    if config.init_step < 0 or (config.init_step and not config.init):
         yield "init_step must be at least 0, and needs the weights of that step as init"
-    for name in camera:
-        if name.endswith("_share") and not 0 <= camera[name] <= 1:
-            yield f"camera.{name} must be from 0 to 1"
-    if camera.get("simulation", "plain") not in ("plain", "photos", "wide_blur"):
-        yield f"camera.simulation is {camera.simulation!r}; choose plain, photos or wide_blur"
-    if (drawn := camera.get("drawn_size", 0)) and (drawn < 3 or drawn % 2 == 0 or camera.simulation == "photos"):
-        yield 'camera.drawn_size must be 0 or odd from 3 up, and 0 in the "photos" simulation'
+    if camera.drawn_size and (camera.drawn_size < 3 or camera.drawn_size % 2 == 0):
+        yield "camera.drawn_size must be 0, or odd from 3 up"
     if min(camera.families.values()) < 0 or not sum(camera.families.values()):
         yield "camera.families must be non-negative weights, not all 0"
     if min(camera.noise_levels, default=-1) < 0:
         yield "camera.noise_levels must hold at least one level, and none below 0"
+    refuse_unread(config)
 
 
-def _phase_faults(train: ConfigDict, model: ModelConfig, devices: int) -> Iterator[str]:
+def _phase_faults(config: ConfigDict, train: ConfigDict, devices: int, parts: Parts) -> Iterator[str]:
+    model = config.model
+    yield from _bad_choices(flattened(train, "train."))
     if train.accumulate < 1 or train.batch < 1 or train.batch % (devices * train.accumulate):
         yield (
             f"batch={train.batch} must be a multiple of {devices} devices times accumulate={train.accumulate}; "
-            "change it, or set --config.round_batch"
+            "change it, or in a new run set --config.round_batch"
         )
     if train.patch < model.kernel_size + 2 * model.scale or not 0 <= train.window <= train.patch:
         yield f"patch={train.patch} must be wider than the kernel, and window={train.window} no wider than the patch"
-    if model.variant == "deblur" and train.learn not in ("all", "first_kernel", "image"):
-        yield f"learn is {train.learn!r}, but the deblur variant takes all, first_kernel or image"
-    if model.variant not in ("compact", "deblur") and (train.window or train.learn != "all"):
-        yield "window and learn are settings of the compact model alone"
-    if train.learn not in LEARNERS:
-        yield f"learn is {train.learn!r}; choose one of {', '.join(LEARNERS)}"
-    if train.loss not in ("l1", "l2", "psnr"):
-        yield f"loss is {train.loss!r}; choose l1, l2 or psnr"
-    if train.optimiser not in ("adam", "muon", "soap"):
-        yield f"optimiser is {train.optimiser!r}; choose adam, muon or soap"
-    if train.get("precision", "default") not in ("default", "high", "highest"):
-        yield f"precision is {train.precision!r}; choose default, high or highest"
+    learners = {"paper": ["all"], "deblur": ["all", "first_kernel", "image"]}.get(family(model), [*LEARNERS])
+    if train.learn not in learners:
+        yield f"learn is {train.learn!r}, but the {family(model)} model takes only {', '.join(learners)}"
     if min(train.steps, train.warmup, train.halve_every, train.gamma, train.early_weight, train.learning_rate) < 0:
         yield "steps, warmup, halve_every, gamma, early_weight and learning_rate cannot be negative"
     if train.clip <= 0 or not 0 <= train.cooldown <= 1:
         yield "clip must be positive, and cooldown from 0 to 1"
+    if parts.model is not None and train.stages != model.stages:
+        yield f"it has {train.stages} stages, but the model that was given has {model.stages}; set this phase's steps=0"
+    if parts.loss is None:  # The user's own may read any field.
+        refuse_unread(config, train)

@@ -1,19 +1,18 @@
 """Finding a config file by its path or its shipped name, and applying overrides to it."""
 
-from __future__ import annotations
-
+import argparse
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+from absl import flags
+from ml_collections import ConfigDict, config_flags
 
 from udke_jax import plugins
-from udke_jax.errors import require
-
-if TYPE_CHECKING:
-    from collections.abc import Callable, Sequence
-
-    from ml_collections import ConfigDict
+from udke_jax.storage import paths
+from udke_jax.training.config import flattened, require_field
+from udke_jax.training.workdir import read_record
 
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the configs inside the package; a checkout has them beside it.
@@ -25,27 +24,41 @@ def load_config(name: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
 
     Args:
         name: A shipped name such as "smoke", or a file. What follows a colon goes to its `get_config`, as in
-            "finetune:compact_x2".
+            "finetune:compact_x2". A workdir gives the config of its run.
         overrides: Flags as `udke train` takes them, such as "--config.train.steps=100".
     """
-    return read(os.fspath(name), overrides, lambda config: config)
-
-
-def read(name: str, overrides: Sequence[str], before: Callable[[ConfigDict], ConfigDict]) -> ConfigDict:
-    """`before` may replace the file's config before the overrides apply."""
-    config_flags, flags = require("ml_collections.config_flags", "train"), require("absl.flags", "train")
-    path, argument = _find(name)
-    own = path.resolve().parent != CONFIGS.resolve()
-    values, argv = flags.FlagValues(), ["train", *overrides]
     try:
-        # DEFINE_config_file would cut the path at its first colon.
-        config = before(plugins.run_file(path, "udke_config" if own else "udke_shipped", own).get_config(*argument))
+        config = _read(os.fspath(name))
+        for flag in overrides:
+            if field := re.match(r"--(?:no)?config\.([\w.]+)", flag):
+                require_field(field[1], flattened(config))
+        values = flags.FlagValues()
+        argv = ["train", *_with_joined_lists(overrides)]
         config_flags.DEFINE_config_dict("config", config, flag_values=values, sys_argv=argv, lock_config=True)
         if unparsed := values(argv)[1:]:
             raise ValueError(f"unrecognized arguments: {' '.join(unparsed)}")
     except (flags.Error, AttributeError, KeyError, TypeError) as error:
         raise ValueError(f"bad config or override: {' '.join(str(error).split())}") from error
     return values.config
+
+
+def _read(name: str) -> ConfigDict:
+    shipped = (CONFIGS / f"{name}.py").exists()  # `--config smoke --workdir smoke` means the shipped one.
+    record = None if shipped else read_record(paths.parse(name))
+    if record:
+        return record.config
+    path, argument = _find(name)  # DEFINE_config_file would cut the path at its first colon.
+    own = path.resolve().parent != CONFIGS.resolve()
+    return plugins.run_file(path, "udke_config" if own else "udke_shipped", own).get_config(*argument)
+
+
+def _with_joined_lists(overrides: Sequence[str]) -> list[str]:
+    """A list that is given twice gets both, unless the second is empty."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    for field in ("data.folders", "data.tfds", "camera.pools"):
+        parser.add_argument(f"--config.{field}", action="append", default=argparse.SUPPRESS, nargs="?", const="")
+    lists, rest = parser.parse_known_args(overrides)
+    return rest + [f"--{name}={values[-1] and ','.join(values)}" for name, values in vars(lists).items()]
 
 
 def _find(name: str) -> tuple[Path, list[str]]:

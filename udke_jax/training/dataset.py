@@ -1,47 +1,45 @@
 """Gathering a run's photos and kernels, and keeping its validation pictures out of training."""
 
-from __future__ import annotations
-
 import warnings
 import zlib
-from itertools import chain
+from itertools import chain, compress
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
+from ml_collections import ConfigDict
 
-from udke_jax.data import duplicates, sources
-from udke_jax.data.generated.facades import facade_photos
-from udke_jax.data.generated.patterns import synthetic_photos
-from udke_jax.data.generated.screens import screen_photos
+from udke_jax.data import generated, holdout, sources
 from udke_jax.data.pipeline import Cached, cache_photos
 from udke_jax.data.tfds import from_tfds
+from udke_jax.evaluation.cases import TestSet
 from udke_jax.evaluation.datasets import stored
 from udke_jax.evaluation.datasets.names import not_truths, some
-from udke_jax.imagefiles.picture import from_float, to_rgb
+from udke_jax.imagefiles.picture import to_rgb
 from udke_jax.imagefiles.sets import parse_range
 from udke_jax.storage import paths
 from udke_jax.training import validation
-from udke_jax.training.config import kernel_pool, split_list
-from udke_jax.training.run import workdir
-
-if TYPE_CHECKING:
-    from ml_collections import ConfigDict
-
-    from udke_jax.evaluation.cases import TestSet
-    from udke_jax.kernels.ops import Kernel
+from udke_jax.training.api import kernel_pool
+from udke_jax.training.config import split_list
+from udke_jax.training.workdir import read_record
 
 
 class Dataset(NamedTuple):
     photos: list[Cached]
     left_out: list[Cached]  # Those of the validation set, and others of their scenes.
     validation: TestSet
-    kernels: dict[str, Kernel]
+    kernels: validation.Pool
     description: str
 
 
 def gather(
-    config: ConfigDict, side: int, cache: Path, copy: Path, kept: paths.Location | None, crop: int = 0
+    config: ConfigDict,
+    side: int,
+    cache: Path,
+    copy: Path,
+    kept: paths.Location | None,
+    crop: int = 0,
+    simulate: Any = None,
+    same_pools: bool = False,
 ) -> Dataset:
     """Decode the photos into `cache`, and put the validation set into `copy`.
 
@@ -52,26 +50,33 @@ def gather(
         copy: A new folder on a disk.
         kept: The validation set of the run that is resumed. Without it, photos are held back for a new one.
         crop: Keep only so wide a middle of each photo.
+        simulate: The user's simulator, which then makes the validation set too.
+        same_pools: The run has trained on these pools already, perhaps in a release that did not check them.
     """
-    kernels, (real, generated, ranges) = kernel_pool(config), _photos(config.data, cache, side, crop)
+    kernels = kernel_pool(config, checked=not same_pools)
+    real, drawn, ranges = _photos(config.data, cache, side, crop)
     if kept and (kept / "manifest.json").exists():
         paths.copy_folder(kept, copy)
     else:
         # Ranking by a hash of the name spreads the choice over the sources.
-        ranked = sorted(real or generated, key=lambda photo: zlib.crc32(ascii(photo.name).encode()))
-        validation.write_set(copy, ranked[: max(1, min(config.data.validation, len(ranked) // 4))], kernels, config)
-    test_set, everything = stored.read_set(copy, config.model.scale), real + generated
+        ranked = sorted(real or drawn, key=lambda photo: zlib.crc32(ascii(photo.name).encode()))
+        count = max(1, min(config.data.validation, len(ranked) // 4))
+        validation.write_set(copy, ranked[:count], kernels, config, simulate)
+    test_set = stored.read_set(copy, config.model.scale)
+    everything = real + drawn
 
     # By content, since photos may have been added or renamed since the set was made.
-    truths = [from_float(to_rgb(truth), np.uint8) for case in test_set.cases if (truth := case.load()[0]) is not None]
-    originals = validation.originals(truths, everything)
+    truths = [to_rgb(truth) for truth, _ in (case.load() for case in test_set.cases) if truth is not None]
+    originals = holdout.originals(truths, everything)
     held = set(chain(*originals))
     scenes = [found[0].pixels() if found else truth for found, truth in zip(originals, truths, strict=True)]
     others = [photo for photo in everything if photo not in held]
-    repeated = duplicates.show_again((photo.pixels() for photo in others), scenes)
-    if twins := [photo for photo, again in zip(others, repeated, strict=True) if again]:
+    repeated = holdout.show_again((photo.pixels() for photo in others), scenes)
+    twins = list(compress(others, repeated))
+    photos = list(compress(others, ~repeated))
+    if twins:
         warnings.warn(f"not training on {some(p.name for p in twins)}: the same scenes are held back", stacklevel=2)
-    if not (photos := [photo for photo, again in zip(others, repeated, strict=True) if not again]):
+    if not photos:
         raise ValueError("every photo shows a scene that is held back for validation; add photos of other scenes")
     description = ", ".join([f"{len(photos)} training photos", f"{len(truths)} held back", *dict.fromkeys(ranges)])
     return Dataset(photos, [*held, *twins], test_set, kernels, description)
@@ -80,7 +85,8 @@ def gather(
 def named_cache(data: ConfigDict) -> Path | None:
     if not data.cache:
         return None
-    if not isinstance(cache := paths.parse(data.cache), Path):
+    cache = paths.parse(data.cache)
+    if not isinstance(cache, Path):
         raise ValueError(f"data.cache is {cache}, but must be on a disk")
     return cache.expanduser()
 
@@ -89,7 +95,7 @@ def _photos(data: ConfigDict, cache: Path, side: int, crop: int) -> tuple[list[C
     """The real ones, the generated ones, and each folder's range."""
 
     def cropped(photo: sources.Photo) -> sources.Photo:
-        return photo._replace(load=lambda: validation.middle(photo.load(), crop)) if crop else photo
+        return photo._replace(load=lambda: holdout.middle(photo.load(), crop)) if crop else photo
 
     given = parse_range(data.range)
     folders = [Path(folder).expanduser() for folder in split_list(data.folders)]
@@ -99,18 +105,20 @@ def _photos(data: ConfigDict, cache: Path, side: int, crop: int) -> tuple[list[C
     real = list({photo.path: photo for photo in cache_photos(photos, cache, side)}.values())
     if (folders or sets) and len(real) < 2:
         raise ValueError(f"only {len(real)} photos are readable and at least {side} pixels wide; training needs 2")
-    drawings = synthetic_photos(data.synthetic, side + side // 4) + screen_photos(data.screens, 2 * side)
-    generated = cache_photos(drawings + facade_photos(data.facades, side + side // 4), cache, side)
-    if len(real or generated) < 2:
+    drawings = generated.photos("synthetic", generated.pattern, data.synthetic, side + side // 4)
+    drawings += generated.photos("screen", generated.screen, data.screens, 2 * side)
+    drawings += generated.photos("facade", generated.facade, data.facades, side + side // 4)
+    drawn = cache_photos(drawings, cache, side)
+    if len(real or drawn) < 2:
         raise ValueError("no training data: set --config.data.folders=DIR or --config.data.tfds=NAME")
-    return real, generated, [description for _, description in found]
+    return real, drawn, [description for _, description in found]
 
 
 def _sharp_files(folder: Path) -> list[Path]:
     """The folder's pictures, less the LR side of any pairs and the validation set of any run inside it."""
     files = sources.list_photos(folder)
     runs = {parent.parent for parent in {p for file in files for p in file.parents} if parent.name == "validation"}
-    written = {run / "validation" for run in runs if run.is_relative_to(folder) and workdir.is_claimed(run)}
+    written = {run / "validation" for run in runs if run.is_relative_to(folder) and read_record(run)}
     files = [file for file in files if written.isdisjoint(file.parents)]
     if degraded := not_truths(folder, files):
         names = some(file.relative_to(folder) for file in sorted(degraded))

@@ -1,119 +1,105 @@
 """Validation is `udke evaluate` on a test set that the trainer writes into its workdir."""
 
-from __future__ import annotations
-
 import random
 import warnings
+from collections.abc import Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from statistics import fmean
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
+from jaxtyping import Float
+from ml_collections import ConfigDict
 
+from udke_jax.data.holdout import middle
+from udke_jax.data.pipeline import Cached
 from udke_jax.data.sources import Photo
 from udke_jax.evaluation import cases
 from udke_jax.evaluation.datasets import stored
-from udke_jax.evaluation.protocols import PROTOCOLS, TRIM
+from udke_jax.evaluation.protocols import PROTOCOLS
 from udke_jax.evaluation.score import Output, Scorer
-from udke_jax.imagefiles.picture import to_float
+from udke_jax.imagefiles.picture import to_float, to_rgb
 from udke_jax.kernels.ops import resized
-from udke_jax.kernels.sample import cut_to
-from udke_jax.model.weights import assemble
+from udke_jax.kernels.sample import sample_wide_kernel
+from udke_jax.model.interface import Model
+from udke_jax.model.variables import for_inference
 from udke_jax.reporting.figures import kernel_picture
+from udke_jax.simulation.plain import draw_kernel
+from udke_jax.training.api import simulate_each, simulator
 
-if TYPE_CHECKING:
-    from collections.abc import Mapping, Sequence
-    from pathlib import Path
-
-    from jaxtyping import Shaped, UInt8
-    from ml_collections import ConfigDict
-
-    from udke_jax.data.pipeline import Cached
-    from udke_jax.kernels.ops import Kernel
-    from udke_jax.model.config import ModelConfig
-    from udke_jax.model.weights import Weights
+Pool = Float[np.ndarray, "kernels k k"]
 
 
-SIDE = 336  # HR pixels from the middle of each photo.
+def write_set(folder: Path, held: Sequence[Cached], pool: Pool, config: ConfigDict, simulate: Any = None) -> None:
+    """One case for each photo, with kernels and noise levels as training draws them, or by the user's simulator."""
 
-
-def middle(pixels: Shaped[np.ndarray, "h w c"], side: int = SIDE) -> Shaped[np.ndarray, "rows columns c"]:
-    top, left = (max(n - side, 0) // 2 for n in pixels.shape[:2])
-    return pixels[top : top + side, left : left + side]
-
-
-def write_set(folder: Path, held: Sequence[Cached], pool: Mapping[str, Kernel], config: ConfigDict) -> None:
-    """One case for each photo, with kernels and noise levels as training draws them."""
-
-    def load(photo: Cached) -> cases.Picture:
+    def load(photo: Cached) -> np.ndarray:
         pixels = middle(photo.pixels())
         return to_float(pixels[..., :1] if (pixels == pixels[..., :1]).all() else pixels)
 
-    camera, scale = config.camera, config.model.scale
-    share = camera.pool_share if pool else 0
-    size, count, wide = config.model.kernel_size, max(len(held), 256), camera.simulation == "wide_blur"
-    if wide:
-        sampled = cases.wide_pool(min(size, cases.SHAKE_SIZE), config.seed, count, camera.families)
-    else:
-        sampled = cases.sampled_pool(camera.drawn_size or size, scale, config.seed, count)
-        sampled = (
-            {name: np.asarray(cut_to(jnp.asarray(k), size)) for name, k in sampled.items()}
-            if camera.drawn_size
-            else sampled
-        )
-    drawn = [pool[name] for name in random.Random(config.seed).choices(list(pool), k=round(share * len(held)))]
-    kernels = dict(zip(list(sampled)[: len(held)], [*drawn, *sampled.values()], strict=False))
-    recipe = cases.Recipe(
-        PROTOCOLS["levin" if wide else "paper" if camera.wrap else "camera"], scale, kernels, config.seed
-    )
     photos = [Photo(f"{i:03d}_{p.name.rpartition('/')[2]}", "", partial(load, p)) for i, p in enumerate(held)]
-    levels = sorted(set(camera.noise_levels))
-    made = cases.degraded_set("validation", photos, recipe, levels)
-    made.cases = [made.cases[i * len(levels) + i % len(levels)] for i in range(len(photos))]
-    # The mean of all that training draws from: that of a few cases would know too much about each.
-    made.mean_kernel = (1 - share) * resized(np.mean(list(sampled.values()), 0), size)
-    made.mean_kernel += share * sum(pool.values()) / max(len(pool), 1)
-    if len(failures := stored.write_set(folder, made, made.cases)) == len(photos):
+    made = _degraded(photos, pool, config) if simulate is None else _simulated(photos, config, simulate)
+    failures = stored.write_set(folder, made, made.cases)
+    if len(failures) == len(photos):
         raise ValueError(f"no held-back photo can be used for validation: {failures[0]}")
 
 
-def originals(truths: Sequence[UInt8[np.ndarray, "h w 3"]], photos: Sequence[Cached]) -> list[list[Cached]]:
-    """For each truth of a validation set, the photos that it was cut from."""
+def _degraded(photos: Sequence[Photo], pool: Pool, config: ConfigDict) -> cases.TestSet:
+    camera = config.camera
+    scale = config.model.scale
+    size = config.model.kernel_size
+    if camera.simulation == "wide_blur":
+        protocol = "levin"
+        draw = partial(sample_wide_kernel, size=min(size, cases.SHAKE_SIZE), families=camera.families)
+    else:
+        protocol = "paper" if camera.wrap else "camera"
+        draw = partial(draw_kernel, size=size, scale=scale, camera=camera)
+    keys = jax.random.split(jax.random.key(config.seed), max(len(photos), 256))
+    sampled = np.asarray(jax.jit(jax.vmap(draw))(keys), np.float64)
+    share = camera.pool_share if len(pool) else 0
+    drawn = random.Random(config.seed).choices(pool, k=round(share * len(photos)))
+    kernels = {f"sampled {i}": kernel for i, kernel in enumerate([*drawn, *sampled][: len(photos)])}
+    levels = sorted(set(camera.noise_levels))
+    made = cases.degraded_set(
+        "validation", photos, cases.Recipe(PROTOCOLS[protocol], scale, kernels, config.seed), levels
+    )
+    made.cases = [made.cases[i * len(levels) + i % len(levels)] for i in range(len(photos))]
+    # The mean of all that training draws from: that of a few cases would know too much about each.
+    made.mean_kernel = (1 - share) * resized(sampled.mean(0), size) + share * pool.sum(0) / max(len(pool), 1)
+    return made
 
-    def holds(scene: np.ndarray, truth: np.ndarray) -> bool:
-        spare, step = np.subtract(scene.shape[:2], truth.shape[:2]), max(len(truth) // 32, 1)
-        wanted = truth[::step, ::step].astype(float)
-        for trim in range(max(spare.max() - 3 * TRIM, 0) // 2 // TRIM * TRIM, spare.min() // 2 + 1, TRIM):
-            found = scene[trim : trim + len(truth) : step, trim : trim + truth.shape[1] : step]
-            if np.abs(found - wanted).mean() <= min(3, 0.1 * wanted.std((0, 1)).mean()):  # It may be saved anew.
-                return True
-        return False
 
-    found: list[list[Cached]] = [[] for _ in truths]
-    for photo in photos:
-        scene = middle(photo.pixels())
-        for truth, photos_of_it in zip(truths, found, strict=True):
-            photos_of_it += [photo] * holds(scene, truth)
-    return found
+def _simulated(photos: Sequence[Photo], config: ConfigDict, simulate: Any) -> cases.TestSet:
+    scale = config.model.scale
+    degrade = jax.jit(partial(simulate_each, simulator(config, None, simulate), offset=0))
+    made = []
+    for photo, key in zip(photos, jax.random.split(jax.random.key(config.seed), (len(photos), 1)), strict=True):
+        sharp = to_rgb(photo.load())
+        height, width = (n // scale * scale for n in sharp.shape[:2])
+        batch = degrade(key, sharp[None, :height, :width])
+        x, y, kernel, noise = (np.asarray(values[0]) for values in (batch.x, batch.y, batch.blur, batch.noise))
+        made.append(cases.Case(photo.name, float(noise), "simulated", kernel, partial(tuple, (x.clip(0, 1), y))))
+    # A blind result at scale 1 is known only up to a shift.
+    return cases.TestSet("validation", PROTOCOLS["levin" if scale == 1 else "camera"], scale, made, None)
 
 
-def validate(
-    model: ModelConfig, weights: Weights, test_set: cases.TestSet
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def validate(model: Model, test_set: cases.TestSet) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Mean scores, or only "val_error" if any picture failed, and pictures of the first case."""
     pictures: dict[str, np.ndarray] = {}
 
-    def show(case: cases.Case, truth: cases.Picture | None, low: cases.Picture, outputs: dict[str, Output]) -> None:
+    def show(case: cases.Case, truth: np.ndarray | None, low: np.ndarray, outputs: dict[str, Output]) -> None:
         image, kernel, _ = outputs["model"]
         if not pictures and truth is not None and kernel is not None and case.kernel is not None:
             pictures["input_result_truth"] = np.hstack([_repeat(low, test_set.scale), image, truth])
             both = np.hstack([kernel, resized(case.kernel, len(kernel))])
             pictures["kernel_result_truth"] = _repeat(kernel_picture(both), 12)
 
-    scorer = Scorer(assemble(model, weights), ("bicubic", "mean-kernel"), per_stage=True, timed=False)
+    scorer = Scorer(for_inference(model), ("bicubic", "mean-kernel"), per_stage=True, timed=False)
     rows = [row for case in scorer.score_set(test_set, show) for row in case]
-    if failed := next((f"{row['image']}: {row['error']}" for row in rows if "error" in row), None):
+    failed = next((f"{row['image']}: {row['error']}" for row in rows if "error" in row), None)
+    if failed:
         warnings.warn(f"validation failed, so these weights cannot become the best: {failed}", stacklevel=2)
         return {"val_error": failed}, pictures
     scores = {}

@@ -1,17 +1,25 @@
-"""Finding a run's devices: joining several hosts, and describing a TPU slice that is not at hand."""
+"""A run on several hosts: joining them, and what they must agree on. Every host calls these in the same order."""
 
-from __future__ import annotations
-
+import contextlib
+import json
 import os
 import re
+import secrets
 import socket
+import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax.experimental import topologies
+import numpy as np
+from jax.experimental import multihost_utils, topologies
 
 from udke_jax.errors import require
+from udke_jax.storage import paths
+
+SHARING_WAIT = 15.0  # Seconds in which a new file must reach the other hosts.
+_BYTES = 4096
 
 
 def join(detect: bool, coordinator: str | None, processes: Any, process_id: Any, bind: str | None) -> None:
@@ -22,8 +30,6 @@ def join(detect: bool, coordinator: str | None, processes: Any, process_id: Any,
     if not (coordinator or detect):
         if bind:
             raise ValueError("--coordinator-bind needs --coordinator or --distributed")
-        if (tasks := _count("SLURM_STEP_NUM_TASKS")) > 1:
-            warnings.warn(f"Slurm started {tasks} tasks, and without --distributed each trains alone", stacklevel=2)
         return
     bind = bind or os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or coordinator
     for address in filter(None, (coordinator, bind)):
@@ -70,7 +76,10 @@ def _check_bind(address: str) -> None:
 
 
 def _local_gpus() -> list[int] | None:
-    """This task's share of the visible GPUs. Empty means all, and None leaves it to JAX, which takes one."""
+    """This task's share of the visible GPUs. Empty means all, and None leaves it to JAX.
+
+    JAX takes one GPU for each task, so the others would idle under the usual one task a node.
+    """
     if os.environ.get("JAX_LOCAL_DEVICE_IDS"):
         return None
     if _count("OMPI_COMM_WORLD_LOCAL_SIZE"):
@@ -82,17 +91,10 @@ def _local_gpus() -> list[int] | None:
     visible = len(re.findall("[^,]+", os.environ.get("CUDA_VISIBLE_DEVICES", "")))
     if tasks == 1 or visible == 1 or "SLURM_GPUS_PER_TASK" in os.environ:  # The task sees only its own.
         return []
-    if visible < tasks:
-        warnings.warn(
-            "each task takes one GPU. To use all of a node's, start one task a node, or one for each GPU", stacklevel=2
-        )
-        return None
     share, idle = divmod(visible, tasks)
-    if idle:
-        warnings.warn(
-            f"{idle} of this node's {visible} GPUs stay idle under {tasks} tasks; start one task a node", stacklevel=2
-        )
-    return list(range(place * share, (place + 1) * share))
+    if idle or not share:
+        warnings.warn(f"{tasks} tasks may leave GPUs of this node idle; start one task a node", stacklevel=2)
+    return list(range(place * share, (place + 1) * share)) or None
 
 
 def _slurm_tasks_here() -> int:
@@ -105,7 +107,7 @@ def _slurm_tasks_here() -> int:
 
 
 def _count(variable: str) -> int:
-    return int(value) if (value := os.environ.get(variable, "")).isdecimal() else 0
+    return int(os.environ.get(variable) or 0)
 
 
 def tpu_slice(topology: str) -> list[Any]:
@@ -128,3 +130,55 @@ def tpu_slice(topology: str) -> list[Any]:
         raise ValueError(
             f"cannot compile for {topology!r}; name a slice such as v5e:1x1, v5e:2x2, v6e:4x4 or v5p:2x2x1 ({error})"
         ) from error
+
+
+def gather(value: Any) -> list[Any]:
+    """Each host's value, which must be short as JSON."""
+    if jax.process_count() == 1:
+        return [value]
+    rows = multihost_utils.process_allgather(np.frombuffer(json.dumps(value).encode().ljust(_BYTES), np.uint8))
+    return [json.loads(row.tobytes()) for row in rows]
+
+
+@contextlib.contextmanager
+def together() -> Iterator[None]:
+    """An error on one host ends them all with its cause. The others would wait for that host for good."""
+    try:
+        yield
+    except Exception as error:
+        gather((str(error) or type(error).__name__)[: _BYTES // 13])  # JSON may take 12 bytes for a character.
+        raise
+    for index, message in enumerate(gather("")):
+        if message:
+            raise OSError(f"process {index} failed: {message}")
+
+
+def require_same(what: str, value: Any) -> None:
+    values = gather(value)
+    for index, other in enumerate(values):
+        if other != values[0]:
+            raise ValueError(f"the hosts disagree on {what}: process 0 has {values[0]}, and process {index} {other}")
+
+
+def require_shared(folder: paths.Location) -> None:
+    """Each host reads the checkpoints when a run resumes, and the first may be another machine by then."""
+    if jax.process_count() == 1:
+        return
+    leader = jax.process_index() == 0
+    name = f".shared-{gather(secrets.token_hex(8))[0]}"
+    with together():
+        if leader:
+            paths.write_bytes(folder / name, b"")
+    with together():
+        deadline = time.monotonic() + SHARING_WAIT
+        while name not in paths.names(folder) and time.monotonic() < deadline:
+            time.sleep(0.5)
+        shared = name in paths.names(folder)
+    blind = [str(index) for index, shares in enumerate(gather(shared)) if not shares]
+    if leader:
+        (folder / name).unlink(missing_ok=True)
+    if blind:
+        raise OSError(
+            f"the hosts do not share the workdir {folder}: process {', '.join(blind)} cannot see what process 0 "
+            "writes. Use a gs:// workdir, or a file system that every host mounts"
+        )

@@ -1,26 +1,21 @@
 """Monitoring a run: what to log, and when to stop."""
 
-from __future__ import annotations
-
 import contextlib
 import signal
 import threading
 import time
 import warnings
+from collections.abc import Callable, Iterator, Sequence
 from statistics import fmean
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from ml_collections import ConfigDict
 
 from udke_jax.errors import Interrupted
-
-if TYPE_CHECKING:
-    from collections.abc import Callable, Iterator, Sequence
-
-    from ml_collections import ConfigDict
-
-    from udke_jax.training.config import Phase
-
+from udke_jax.training.config import Phase
 
 FALL, FALLS = 3.0, 3  # Validation this many dB below the best, this many times in a row, is a collapse.
+_COLLAPSE = "training collapsed: {}. Start a new workdir with this one as --config.init, and a lower learning rate"
 
 
 @contextlib.contextmanager
@@ -36,13 +31,12 @@ def handling(numbers: Sequence[int], handler: Callable[[int, Any], None]) -> Ite
 
 
 class Monitor:
-    def __init__(self, config: ConfigDict, stop_if_dead: bool = True) -> None:
-        self.patience, self.stop_if_dead = config.patience, stop_if_dead
+    def __init__(self, config: ConfigDict) -> None:
+        self.patience = config.patience
         self.streaks: dict[str, int] = {}
-        self.death = ""
         self.deadline = time.monotonic() + 60 * config.max_minutes if config.max_minutes else float("inf")
         self.signal = 0
-        self.collapse = ""
+        self.failure = ""
         self.falls = 0
         self.agreed_to_stop = False
         self.recent: list[dict[str, float]] = []
@@ -70,7 +64,7 @@ class Monitor:
             yield
 
     def wants_to_stop(self) -> bool:
-        return bool(self.signal or self.collapse) or time.monotonic() > self.deadline
+        return bool(self.signal or self.failure) or time.monotonic() > self.deadline
 
     def see_step(self, step: int, metrics: dict[str, float]) -> None:
         self.agreed_to_stop |= metrics.pop("stop") > 0
@@ -78,33 +72,25 @@ class Monitor:
         if metrics["bad_steps"]:
             warnings.warn(f"step {step}: skipped a non-finite update", stacklevel=2)
         if metrics["bad_steps"] >= self.patience:
-            self.collapse, self.agreed_to_stop = f"{self.patience} updates in a row were non-finite", True
+            self.failure = _COLLAPSE.format(f"{self.patience} updates in a row were non-finite")
+            self.agreed_to_stop = True
         self.streaks = {fault: self.streaks.get(fault, 0) + 1 for fault in _dead_parts(metrics)}
         for fault, streak in self.streaks.items():
-            if streak >= self.patience and not self.death:
-                self.death = fault.format(f"for {streak} steps in a row, up to step {step}")
-                self.agreed_to_stop |= self.stop_if_dead
-                if not self.stop_if_dead:
-                    warnings.warn(self.death, stacklevel=2)
-
-    def raise_if_failed(self, folder: object) -> None:
-        if self.collapse:
-            raise FloatingPointError(
-                f"training collapsed: {self.collapse}. Start a new workdir with --config.init={folder} and a lower "
-                "learning rate"
-            )
-        if self.death and self.stop_if_dead:
-            raise FloatingPointError(f"training stopped: {self.death}")
+            if streak >= self.patience:
+                self.failure = self.failure or fault.format(f"for {streak} steps in a row, up to step {step}")
+                self.agreed_to_stop = True
 
     def see_validation(self, score: float, best: float) -> None:
         self.falls = self.falls + 1 if score < best - FALL else 0
         if self.falls >= FALLS:
-            self.collapse = f"validation stayed over {FALL:g} dB below its best of {best:.2f} dB"
+            self.failure = _COLLAPSE.format(f"validation stayed over {FALL:g} dB below its best of {best:.2f} dB")
 
     def summary(self, phase: Phase) -> dict[str, Any]:
         """Means over the steps since the last summary."""
-        rows, self.recent = self.recent, []
-        elapsed, self.since = time.monotonic() - self.since, time.monotonic()
+        rows = self.recent
+        elapsed = time.monotonic() - self.since
+        self.recent = []
+        self.since += elapsed
         good = [row for row in rows if not row.pop("bad_steps")]
         return {
             "phase": phase.name,
@@ -126,6 +112,6 @@ def _dead_parts(metrics: dict[str, float]) -> Iterator[str]:
         if key.startswith("gradient_norm/") and value == 0:
             yield (
                 f"{key.partition('/')[2]} got no gradient {{}}, so it cannot learn. Either the loss does not use it "
-                "(check train.gamma, and stop_gradient in parts of your own), or its activations have died: then "
+                "(check train.gamma, or leave it out with udke.freeze), or its activations have died: then "
                 "start a new workdir with a lower learning rate"
             )

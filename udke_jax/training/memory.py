@@ -1,22 +1,16 @@
 """Whether a phase's step fits its devices, and what to change if it does not."""
 
-from __future__ import annotations
-
 import contextlib
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import psutil
+from jax.sharding import Mesh
+from ml_collections import ConfigDict
 
 from udke_jax.resources import memory_limit
-
-if TYPE_CHECKING:
-    from collections.abc import Iterator
-
-    from jax.sharding import Mesh
-    from ml_collections import ConfigDict
-
-    from udke_jax.training.config import Phase
+from udke_jax.training.config import Phase
 
 
 def check_fit(step: jax.stages.Compiled, config: ConfigDict, phase: Phase, mesh: Mesh) -> str:

@@ -1,21 +1,20 @@
-"""Generated screenshots, signs and line art, which photos seldom hold."""
+"""Generated pictures of the kinds that photos seldom hold: regular patterns, facades, text and line art."""
 
-from __future__ import annotations
-
+from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage
 
 from udke_jax.data.sources import Photo
 
-if TYPE_CHECKING:
-    from jaxtyping import Float
+Picture = Float[np.ndarray, "side side 3"]
+Colour = tuple[int, ...]
 
-    Colour = tuple[int, ...]
-
+_PATTERN_ZOOM, _FACADE_ZOOM, _SCREEN_ZOOM = 3, 2, 4  # Each is drawn so many times larger, and then shrunk.
 # Matplotlib ships these, so every machine draws the same pictures. None is Pillow's own font.
 _FONTS = (
     None,
@@ -31,14 +30,78 @@ _FONTS = (
     "cmss10",
 )
 _LETTERS = "eeeeeeetttttaaaaaooooiiiinnnnssssrrrhhhllddccuummffppggwybvkxjqz"
-_OVERSAMPLE = 4
 
 
-def screen_photos(count: int, side: int) -> list[Photo]:
-    return [Photo(f"screen_{i:04d}", repr(("screen 1", i, side)), partial(draw, i, side)) for i in range(count)]
+def photos(name: str, draw: Callable[[int, int], Picture], count: int, side: int) -> list[Photo]:
+    return [Photo(f"{name}_{i:04d}", repr((name, i, side)), partial(draw, i, side)) for i in range(count)]
 
 
-def draw(seed: int, side: int) -> Float[np.ndarray, "side side 3"]:
+def pattern(seed: int, side: int) -> Picture:
+    """Overlapping discs, and grids of windows and stripes seen in perspective."""
+    rng, size = np.random.default_rng(seed), side * _PATTERN_ZOOM
+    tint = rng.normal(0, 15, 3)
+
+    def colour() -> tuple[int, ...]:
+        return tuple(np.clip(rng.uniform(15, 235) + tint + rng.normal(0, 12, 3), 0, 255).astype(int))
+
+    canvas = Image.new("RGB", (size, size), colour())
+    pen = ImageDraw.Draw(canvas)
+    for radius in sorted(size * 0.006 / rng.uniform(0.02, 1, 150), reverse=True):
+        centre = rng.uniform(0, size, 2)
+        pen.ellipse([*(centre - radius), *(centre + radius)], colour())
+    for _ in range(rng.integers(2, 6)):
+        angle = rng.integers(2) * np.pi / 2 + rng.normal(0, rng.choice([0.03, 0.5]))
+        turns = angle + np.array([0, np.pi / 2 + rng.normal(0, 0.25)])
+        axes = np.stack([np.cos(turns), np.sin(turns)], 1) * size * rng.uniform(0.3, 0.9, (2, 1))
+        origin, tilt = rng.uniform(0.15, 0.85, 2) * size, rng.uniform(-0.6, 0.6, 2)
+        counts = np.maximum(np.linalg.norm(axes, axis=1) / _PATTERN_ZOOM / (5 * 9 ** rng.uniform(size=2)), 1).astype(
+            int
+        )
+        counts[1] = counts[1] if rng.uniform() < 0.6 else 1
+        cell, shade = rng.uniform(0.3, 0.9, 2) / counts, np.array(colour())
+        boxes = [(np.zeros(2), np.ones(2), colour())]
+        boxes += [(at / counts, cell, tuple((shade * rng.uniform(0.8, 1)).astype(int))) for at in np.ndindex(*counts)]
+        for corner, extent, fill in boxes:
+            points = corner - 0.5 + extent * np.array([[0, 0], [0, 1], [1, 1], [1, 0]])
+            pen.polygon((origin + points @ axes / (1 + points @ tilt)[:, None]).ravel().tolist(), fill)
+    shading = Image.fromarray(rng.uniform(0.7, 1.1, (5, 5)).astype(np.float32)).resize(
+        (side, side), Image.Resampling.BICUBIC
+    )
+    picture = np.asarray(canvas.resize((side, side), Image.Resampling.BICUBIC)) / 255 * np.asarray(shading)[..., None]
+    return (picture + rng.normal(0, 0.008, (side, side, 1))).clip(0, 1).astype(np.float32)
+
+
+def facade(seed: int, side: int) -> Picture:
+    """Storeys in perspective, whose spectrum says little about the blur.
+
+    Each band of a storey is plain, or repeats a few bars along its length.
+    """
+    rng = np.random.default_rng([2, seed])
+    points = np.indices((side * _FACADE_ZOOM,) * 2, np.float32).transpose(1, 2, 0) / _FACADE_ZOOM
+    turns = rng.integers(2) * np.pi / 2 + rng.normal(0, rng.choice([0.03, 0.3]), 2) + [0, np.pi / 2]
+    depth = 1 + points @ rng.uniform(-0.25, 0.4, 2) / side
+    up, along = (points @ [np.cos(turn), np.sin(turn)] / depth for turn in turns)
+    middle, contrast = rng.uniform(0.3, 0.65) + rng.normal(0, 0.04, 3), rng.uniform(0.15, 0.5)
+
+    def bars(position: np.ndarray, period: float, count: int) -> np.ndarray:
+        widths = rng.uniform(0.1, 1, count) ** 2
+        return np.searchsorted(np.cumsum(widths / widths.sum())[:-1], position / period % 1)
+
+    count, bay = int(rng.integers(2, 7)), 12 * 14 ** rng.uniform()
+    bands, picture = bars(up, 16 * 20 ** rng.uniform(), count), np.empty((*up.shape, 3), np.float32)
+    for band in range(count):
+        kinds, where = int(rng.integers(1, 6)), bands == band
+        colours = middle + contrast * rng.uniform(-1, 1, (kinds, 1)) + rng.normal(0, 0.02, (kinds, 3))
+        picture[where] = colours[bars(along[where], max(bay / rng.choice([1, 1, 2, 4]), 10), kinds)]
+    picture = ndimage.gaussian_filter(picture, 0.5 * _FACADE_ZOOM, axes=(0, 1))[::_FACADE_ZOOM, ::_FACADE_ZOOM]
+    # Uneven light, stains and grain.
+    for width, amount in ((side / 8, 0.12), (5, 0.03), (0.7, 0.025)):
+        field = ndimage.gaussian_filter(rng.normal(size=(side, side)), width, mode="wrap")
+        picture = picture * (1 + amount * rng.uniform(0.2, 1) * (field - field.mean()) / field.std())[..., None]
+    return picture.clip(0, 1).astype(np.float32)
+
+
+def screen(seed: int, side: int) -> Picture:
     """Panels that each hold text, controls or a drawing."""
     rng = np.random.default_rng([1, seed])
     canvas, panels, dark = Image.new("RGB", (side, side)), [(0, 0, side, side)], rng.uniform() < 0.3
@@ -119,21 +182,21 @@ def _write(rng: np.random.Generator, panel: Image.Image, paper: Colour) -> None:
         if len(text) % 2:
             pen.text((left, top), text, colour, font)
         else:
-            mask = Image.new("L", (panel.width * _OVERSAMPLE, 2 * size * _OVERSAMPLE))
-            ImageDraw.Draw(mask).text((left * _OVERSAMPLE, 0), text, 255, _font(name, size * _OVERSAMPLE))
-            panel.paste(colour, (0, top), mask.reduce(_OVERSAMPLE))
+            mask = Image.new("L", (panel.width * _SCREEN_ZOOM, 2 * size * _SCREEN_ZOOM))
+            ImageDraw.Draw(mask).text((left * _SCREEN_ZOOM, 0), text, 255, _font(name, size * _SCREEN_ZOOM))
+            panel.paste(colour, (0, top), mask.reduce(_SCREEN_ZOOM))
         top += round(size * rng.choice([1.25, 1.5, 1.5, 2.2, 4]))
 
 
 def _stroke(rng: np.random.Generator, size: tuple[int, int]) -> Image.Image:
     """An antialiased mask of one curve, zigzag or ellipse."""
-    extent = np.array(size) * _OVERSAMPLE
+    extent = np.array(size) * _SCREEN_ZOOM
     mask, points = Image.new("L", (int(extent[0]), int(extent[1]))), rng.uniform(0, 1, (4, 2)) * extent
-    pen, width, kind = ImageDraw.Draw(mask), round(_OVERSAMPLE * 4 ** rng.uniform()), rng.integers(4)
+    pen, width, kind = ImageDraw.Draw(mask), round(_SCREEN_ZOOM * 4 ** rng.uniform()), rng.integers(4)
     if kind == 0:
         pen.ellipse([*points[:2].min(0), *points[:2].max(0)], 255 if rng.uniform() < 0.3 else None, 255, width)
     else:
         t = np.linspace(0, 1, 60)[:, None]
         curve = (np.array([1, 3, 3, 1]) * t ** np.arange(4) * (1 - t) ** np.arange(3, -1, -1)) @ points
         pen.line((points if kind == 1 else curve).ravel().tolist(), 255, width, "curve")
-    return mask.reduce(_OVERSAMPLE)
+    return mask.reduce(_SCREEN_ZOOM)

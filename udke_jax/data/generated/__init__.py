@@ -1,1 +1,0 @@
-"""Generated pictures of the kinds that photos seldom hold."""

@@ -1,1 +1,0 @@
-"""What only earlier releases need: their recipes, models and workdirs keep working through it."""

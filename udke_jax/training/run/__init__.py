@@ -1,1 +1,0 @@
-"""Managing a run: its workdir, checkpoints, metrics and hosts."""
