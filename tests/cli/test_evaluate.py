@@ -100,8 +100,8 @@ def test_rows_by_kernel_and_by_stage_with_figures(evaluate, photos, tmp_path):
     scores = {(row["kernel"][-2], row["method"]): row["psnr_rgb"] for row in results["summary"]}
     assert {row["images"] for row in results["summary"]} == {3}
     assert scores["0", "model"] == scores["0", "stage 2"] > scores["1", "model"]
-    assert means(evaluate(*flags, "--stages", 1))["model"] == pytest.approx(scores["1", "stage 1"], abs=1e-3)
     assert [Image.open(path).format for path in (tmp_path / "out/figures").iterdir()] == ["PNG"]
+    assert means(evaluate(*flags, "--stages", 1))["model"] == pytest.approx(scores["1", "stage 1"], abs=1e-3)
 
 
 def test_a_bad_image_is_named_and_its_set_has_rows_but_no_mean(udke, photos, tmp_path):
@@ -198,7 +198,14 @@ def test_an_edited_manifest_is_read_in_any_unicode_encoding_and_its_values_are_c
     with pytest.raises(ValueError, match="ssim_window is 'Uniform'"):
         read_set(path.parent, 2)
     huge, without = text.replace('"scale": 2', '"scale": 1000'), text.replace('"cases"', '"Cases"')
-    for damaged in (text[:200], "[" * 100_000, huge, without, text.replace('"a.png"', "[]")):
+    for damaged in (
+        text[:200],
+        "[" * 100_000,
+        huge,
+        without,
+        text.replace('"a.png"', "[]"),
+        text.replace('"name": "bicubic"', '"name": null'),
+    ):
         path.write_text(damaged)
         with pytest.raises(ValueError, match=r"manifest\.json"):
             read_set(path.parent, 2)

@@ -38,6 +38,8 @@ class Protocol:
     best_shift: bool = False  # Levin's score, for blind results that are known only up to a shift.
 
     def __post_init__(self) -> None:
+        if not isinstance(self.name, str):
+            raise ValueError(f"the protocol's name is {self.name!r}, but must be text")
         # A manifest can be edited, and an unknown word must not fall back to another way of scoring.
         for field, choices in _CHOICES.items():
             if (value := getattr(self, field)) not in choices:
