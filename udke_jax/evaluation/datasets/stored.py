@@ -104,16 +104,11 @@ def write_set(folder: Path, test_set: TestSet, cases: Iterable[Case]) -> list[st
     return failures
 
 
-def copy_set(source: Path, target: paths.Location) -> None:
-    _begin(target, versioned.read(source / "manifest.json", FORMAT, VERSION)["cases"])
-    paths.copy_folder(source, target, last=["manifest.json"])
-
-
-def _write_manifest(folder: paths.Location, **content: Any) -> None:
+def _write_manifest(folder: Path, **content: Any) -> None:
     paths.write_text(folder / "manifest.json", json.dumps(versioned.stamp(FORMAT, VERSION, content), indent=1))
 
 
-def _begin(folder: paths.Location, cases: list[dict[str, Any]]) -> None:
+def _begin(folder: Path, cases: list[dict[str, Any]]) -> None:
     """Remove the files that an earlier manifest lists, and mark the set so that half of it cannot be scored."""
     earlier = []
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # There is no list to go by.
