@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import udke_jax as udke
-from udke_jax.solvers import active_set, conjugate_gradient
+from udke_jax.solvers import active_set, iterative
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -127,7 +127,7 @@ def test_the_gradient_lowers_for_accelerators_in_full_precision_and_keeps_no_ite
     assert "stablehlo.while" in traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
 
 
-@pytest.mark.parametrize(("case", "module"), [("x", conjugate_gradient), ("simplex", active_set)])
+@pytest.mark.parametrize(("case", "module"), [("x", iterative), ("simplex", active_set)])
 def test_a_solve_that_is_cut_short_raises_or_under_jit_is_nan(monkeypatch, case, module):
     monkeypatch.setattr(module, "MOST_STEPS", 1)
     y, x, kernel = reference.problem(0, 5, 5, 1, 3, 2)  # A shape that no other test has compiled.
@@ -163,7 +163,7 @@ def test_a_wide_kernel_is_found_on_a_photo_in_float32(shaken, constraint):
 
 
 def test_rounding_does_not_stall_the_line_search_on_a_smooth_picture_without_noise(shaken, photo):
-    """A stall makes the solver raise alpha, which costs 0.02 here."""
+    """A stall makes the solver fail."""
     x, kernel = ndimage.gaussian_filter(photo[20:116, 287:383, 1:2] / 255, (0.7, 0.7, 0)), shaken[2]
     y = reference.degrade(x, kernel, 1)
     assert_allclose(udke.solve_k(y, x, 0 * kernel, 0.0, 1, boundary="valid", constraint="simplex"), kernel, atol=5e-4)
@@ -187,7 +187,7 @@ def test_errors_name_the_weights(solve, weights, message):
 
 
 @pytest.mark.parametrize("constraint", [None, "simplex"])
-def test_black_flat_and_striped_pictures_are_solved_at_every_alpha(constraint):
+def test_with_the_floor_black_flat_and_striped_pictures_are_solved_at_every_alpha(constraint):
     stripes, kernel = np.indices((32, 32, 3), np.float32)[1] % 2, reference.gaussian(11, 2)
     options = {"boundary": "valid", "weights": 1, "constraint": constraint}
 
@@ -199,6 +199,6 @@ def test_black_flat_and_striped_pictures_are_solved_at_every_alpha(constraint):
         best = reference.weighted_k(y, x, kernel, 1, 2, **options)
         assert_allclose(udke.solve_k(y, x, kernel, 1.0, **options), best, atol=1e-5)
         for alpha in (0.0, 1e-4, 1e-2):
-            found = udke.solve_k(y, x, kernel, alpha, **options)
+            found = udke.solve_k(y, x, kernel, alpha, **options, floor_alpha=True)
             assert misfit(x, y, found) <= misfit(x, y, best) + 1e-5, alpha
             assert np.linalg.norm(found) < 2 * np.linalg.norm(best), alpha

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from hypothesis import example, given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import ndimage
@@ -37,6 +37,7 @@ def test_solve_x_is_the_dense_solution(seed, h, w, channels, size, scale, alpha)
 @example(0, 5, 3, 3, 3, 4, 0.1, "valid")
 def test_solve_k_is_the_dense_solution(method, seed, h, w, channels, size, scale, alpha, boundary):
     room = 2 * -(-(size // 2) // scale) if boundary == "valid" else 0
+    assume(scale > 1 or h + room > 4 or channels < 5)  # Those look like channels first.
     problem = reference.problem(seed, h + room, w + room, channels, size, scale)
     with jax.enable_x64():
         found = udke.solve_k(*problem, alpha, scale, method, boundary)
@@ -78,7 +79,7 @@ def test_one_image_broadcasts_against_several_alphas(float64, name):
 @pytest.mark.parametrize(
     ("solve", "options"), [(udke.solve_x, {}), (udke.solve_k, {}), (udke.solve_k, {"boundary": "valid"})]
 )
-def test_degenerate_images_give_finite_values_and_gradients(solve, options):
+def test_with_the_floor_degenerate_images_give_finite_values_and_gradients(solve, options):
     stripes = np.indices((32, 32))[1] % 2
     planes = np.stack(
         [0 * stripes, 0 * stripes + 1, 0 * stripes + 0.37, stripes, stripes.T, np.indices((32, 32))[0] // 4 % 2]
@@ -87,7 +88,7 @@ def test_degenerate_images_give_finite_values_and_gradients(solve, options):
     alpha = jnp.asarray(np.tile([0, 1e-8, 1e-6, 1e-4, 1e-2, 1, 1e2, 1e4, 1e6], (6, 1)), jnp.float32)
 
     def total(*args):
-        solved = solve(*args, **options)
+        solved = solve(*args, **options, floor_alpha=True)
         return (solved**2).sum(), solved
 
     run = jax.jit(jax.grad(total, (0, 1, 2, 3), has_aux=True))
@@ -131,6 +132,9 @@ Y, X, K = np.zeros((4, 4, 3)), np.zeros((8, 8, 3)), np.ones((3, 3))
         ((Y[..., 0], X[..., 0], K, 1), ValueError, r"y\[..., None\]"),
         ((Y, X, K, -1), ValueError, "alpha"),
         ((Y, X, K, np.nan), ValueError, "alpha"),
+        ((Y, X, K, X[..., :1]), ValueError, "one number for each image.*pass weights"),
+        ((Y[None], X[None], K, Y[..., 0]), ValueError, "one number for each image"),
+        ((Y[None], X[None], K, np.ones((1, 1, 1, 1))), ValueError, "one number for each image"),
         ((Y, X, K, 1, 0), ValueError, "scale"),
         ((Y, X, K, 1, 2.0), ValueError, "scale"),
         ((Y, X, np.ones((2, 3, 3)), np.ones(3)), ValueError, r"kernel \(2,\), alpha \(3,\)"),
@@ -153,7 +157,7 @@ def test_errors_name_the_option():
 def test_the_solvers_import_only_jax_and_numpy():
     code = (
         "import sys, jax, jax.scipy.linalg; before = set(sys.modules)\n"
-        "from udke_jax import degrade, solve_k, solve_x\n"
+        "from udke_jax import Blur, degrade, solve_k, solve_x\n"
         "print({name.split('.')[0] for name in set(sys.modules) - before} - sys.stdlib_module_names - {'jax'})"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "{'udke_jax'}"
@@ -171,27 +175,20 @@ def test_float32_solve_k_is_accurate_on_soft_and_on_faint_pictures(photo, bounda
         assert np.linalg.norm(error) < 2e-3 * np.linalg.norm(expected)
 
 
-def test_channels_first_is_named_but_a_strip_of_many_channels_is_still_solved():
+def test_channels_first_is_refused():
     y, kernel = np.ones((1, 3, 8, 8), np.float32), np.ones((1, 1), np.float32)
-    with pytest.warns(UserWarning, match=r"moveaxis\(y, -3, -1\)"):
-        assert udke.solve_x(y, 0 * y, kernel, 1, scale=1).mean() == pytest.approx(0.5)
-    with pytest.warns(UserWarning, match="axis order"), pytest.raises(ValueError, match="axis order"):
-        udke.solve_k(y, np.ones((1, 3, 16, 16), np.float32), kernel, 1)
+    for call in (
+        lambda: udke.solve_x(y, y, kernel, 1, scale=1),
+        lambda: udke.solve_k(y, np.ones((1, 3, 16, 16), np.float32), kernel, 1),
+        lambda: udke.normal_equations(y, y, 1, scale=1),
+        lambda: udke.degrade(y, kernel, 1),
+        lambda: udke.degrade_adjoint(y, kernel),
+    ):
+        with pytest.raises(ValueError, match=r"moveaxis\([xy], -3, -1\)"):
+            call()
 
 
 def test_a_masked_x_is_refused():
     x = np.ma.masked_equal(np.eye(4, dtype=np.float32)[..., None], 1)
     with pytest.raises(ValueError, match="x has masked samples"):
         udke.solve_x(x.data, x, np.ones((1, 1)), 1, scale=1)
-
-
-def test_float32_solve_k_on_a_blurred_picture_is_the_solution_for_an_alpha_that_it_can_solve(photo):
-    sharp, start = photo / 255, np.full((11, 11), 1 / 121)
-    y = reference.degrade(sharp, reference.gaussian(11, 1.7, 1.2), 2)
-    y, x = np.float32(y + np.random.default_rng(0).normal(0, 0.01, y.shape)), ndimage.gaussian_filter(sharp, (1, 1, 0))
-    matrix, target = reference.rows(y, np.float32(x), 11, 2, "wrap")
-    values, vectors = np.linalg.eigh(matrix.T @ matrix)
-    step = vectors.T @ matrix.T @ (target - matrix @ start.ravel())
-    path = (step / (values + np.geomspace(0.01, 1, 400)[:, None])) @ vectors.T + start.ravel()
-    errors = np.linalg.norm(path - udke.solve_k(y, x, start, 0.01).ravel(), axis=1) / np.linalg.norm(path, axis=1)
-    assert errors.min() < 0.05

@@ -16,6 +16,7 @@ SOLVERS = {
     "x": udke.solve_x,
     "k-fft": partial(udke.solve_k, method="fft"),
     "k-conv": partial(udke.solve_k, method="conv"),
+    "k-floor": partial(udke.solve_k, floor_alpha=True),
     "k-auto-valid": partial(udke.solve_k, boundary="valid"),
 }
 each_solver = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
@@ -42,6 +43,22 @@ def test_first_and_second_derivatives_match_finite_differences_in_every_argument
         assert float(forward(tangent)[0]) == pytest.approx(float(slope), rel=1e-5)
         for found, expected in zip(forward(tangent)[1], curvature, strict=True):
             assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("floor_alpha", [False, True])
+def test_second_derivatives_survive_a_scan(float64, floor_alpha):
+    """It inlines a `custom_jvp` when it is differentiated."""
+    y, x, kernel, alpha = arguments(0)
+
+    def cost(gain):
+        def stage(state, _):
+            found = udke.solve_k(y, *state, alpha, floor_alpha=floor_alpha)
+            return (udke.solve_x(y, state[0], found, alpha, floor_alpha=floor_alpha), found), None
+
+        return jnp.sin(3 * jax.lax.scan(stage, (gain * x, kernel), length=2)[0][0]).sum()
+
+    run = jax.jit(lambda gain: jax.jvp(jax.value_and_grad(cost), (gain,), (1.0,)))
+    assert_allclose(run(1.0)[1], np.subtract(run(1 + 1e-6)[0], run(1 - 1e-6)[0]) / 2e-6, rtol=1e-5)
 
 
 @each_solver

@@ -34,10 +34,12 @@ def degrade(x: ArrayLike, kernel: ArrayLike, scale: int = 2) -> Float[Array, "*b
     (3, 4, 3)
     """
     scale = checks.as_scale(scale)
-    x, kernel = checks.as_sharp_image(x, scale), checks.as_kernel(kernel)
+    x = checks.as_sharp_image(x, scale)
+    kernel = checks.as_kernel(kernel)
+    checks.check_channels_last("x", x.shape)
     checks.check_batches(x=x.shape[:-3], kernel=kernel.shape[:-2])
     dtype = checks.working_dtype(x, kernel)
-    return _degrade(x.astype(dtype), kernel.astype(dtype), scale)
+    return unchecked_degrade(x.astype(dtype), kernel.astype(dtype), scale)
 
 
 def degrade_adjoint(y: ArrayLike, kernel: ArrayLike, scale: int = 2) -> Float[Array, "*batch height width c"]:
@@ -49,21 +51,27 @@ def degrade_adjoint(y: ArrayLike, kernel: ArrayLike, scale: int = 2) -> Float[Ar
     (6, 8, 3)
     """
     scale = checks.as_scale(scale)
-    y, kernel = checks.as_image("y", y), checks.as_kernel(kernel)
+    y = checks.as_image("y", y)
+    kernel = checks.as_kernel(kernel)
+    checks.check_channels_last("y", y.shape)
     checks.check_batches(y=y.shape[:-3], kernel=kernel.shape[:-2])
     dtype = checks.working_dtype(y, kernel)
-    return _adjoint(y.astype(dtype), kernel.astype(dtype), scale)
+    return unchecked_adjoint(y.astype(dtype), kernel.astype(dtype), scale)
 
 
 @partial(jax.jit, static_argnums=2)
 @partial(jnp.vectorize, excluded={2}, signature="(H,W,c),(k,k)->(h,w,c)")
-def _degrade(x: Float[Array, "height width c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "h w c"]:
+def unchecked_degrade(
+    x: Float[Array, "height width c"], kernel: Float[Array, "k k"], scale: int
+) -> Float[Array, "h w c"]:
     return _quicker(_blur_by_fft, direct.blur, x, kernel, scale, x.shape[0] * x.shape[1])
 
 
 @partial(jax.jit, static_argnums=2)
 @partial(jnp.vectorize, excluded={2}, signature="(h,w,c),(k,k)->(H,W,c)")
-def _adjoint(y: Float[Array, "h w c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "height width c"]:
+def unchecked_adjoint(
+    y: Float[Array, "h w c"], kernel: Float[Array, "k k"], scale: int
+) -> Float[Array, "height width c"]:
     return _quicker(_spread_by_fft, direct.spread, y, kernel, scale, y.shape[0] * y.shape[1] * scale**2)
 
 

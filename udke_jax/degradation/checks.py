@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from numbers import Integral
 from typing import TYPE_CHECKING
 
@@ -38,17 +37,23 @@ def as_image(name: str, image: ArrayLike) -> Float[Array, "*batch height width c
             f"{name} has shape {array.shape}, but images are non-empty (..., height, width, channels); "
             f"give a grey image its channel axis with {name}[..., None]"
         )
-    if hint := channels_first(name, array.shape):
-        height, width, channels = array.shape[-3:]
-        warnings.warn(f"{name} is taken as {height}x{width} pixels of {channels} channels; {hint}", stacklevel=4)
     return array
 
 
 def channels_first(name: str, shape: tuple[int, ...]) -> str:
-    """The remedy, if the shape looks like PyTorch's. A strip of many channels looks the same, so it is no error."""
+    """The remedy, if the shape looks like PyTorch's."""
     if len(shape) < 3 or shape[-3] > 4 or min(shape[-2:]) <= 4:
         return ""
     return f"the axis order is (..., height, width, channels), so for channels first pass jnp.moveaxis({name}, -3, -1)"
+
+
+def check_channels_last(name: str, shape: tuple[int, ...]) -> None:
+    remedy = channels_first(name, shape)
+    if remedy:
+        raise ValueError(
+            f"{name} has shape {shape}, which is {shape[-3]} rows of {shape[-1]} channels; {remedy}. "
+            f"If it is such a strip, make its channels a batch with jnp.moveaxis({name}, -1, -3)[..., None]"
+        )
 
 
 def as_sharp_image(x: ArrayLike, scale: int) -> Float[Array, "*batch height width channels"]:
@@ -64,7 +69,8 @@ def as_sharp_image(x: ArrayLike, scale: int) -> Float[Array, "*batch height widt
 def as_pair(
     y: ArrayLike, x: ArrayLike, scale: int
 ) -> tuple[Float[Array, "*batch h w channels"], Float[Array, "*batch height width channels"]]:
-    low, high = as_image("y", y), as_sharp_image(x, scale)
+    low = as_image("y", y)
+    high = as_sharp_image(x, scale)
     height, width, channels = high.shape[-3:]
     expected = (height // scale, width // scale, channels)
     if low.shape[-3:] != expected:
@@ -73,6 +79,8 @@ def as_pair(
             f"y has shape {low.shape}, but x of shape {high.shape} at scale={scale} needs y to end in "
             f"{expected}; {remedy or 'check the scale, and that y is the small image and comes first'}"
         )
+    if scale == 1:  # At any other, the two shapes show which axis is the channels'.
+        check_channels_last("y", low.shape)
     return low, high
 
 
@@ -89,20 +97,45 @@ def as_kernel(kernel: ArrayLike) -> Float[Array, "*batch k k"]:
 
 
 def as_non_negative(name: str, value: ArrayLike) -> Float[Array, "*batch"]:
-    # A traced value cannot be inspected; the solvers treat a negative one as zero.
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        values = np.asarray(value)
-        if np.iscomplexobj(values) or not np.all(np.isfinite(values) & (values >= 0)):
-            wrong = values[~(np.isfinite(values) & (values >= 0))] if np.isrealobj(values) else values.ravel()
-            raise ValueError(f"{name} must be finite and at least 0, not {wrong[0]}")
+    """A traced value cannot be inspected, so there a wrong one becomes NaN."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        array = jnp.asarray(value)
+        return array * jnp.where((array >= 0) & jnp.isfinite(array), 1, jnp.nan)
+    values = np.asarray(value)
+    wrong = values[np.iscomplexobj(values) | ~np.isfinite(values) | (values.real < 0)]
+    if wrong.size:
+        raise ValueError(f"{name} must be finite and at least 0, not {wrong[0]}")
     return jnp.asarray(value)
 
 
 def as_problem(y: ArrayLike, x: ArrayLike, kernel: ArrayLike, alpha: ArrayLike, scale: int) -> list[Array]:
     """A solver's four arrays, checked and in the dtype to work in."""
-    (y, x), kernel, alpha = as_pair(y, x, scale), as_kernel(kernel), as_non_negative("alpha", alpha)
+    y, x = as_pair(y, x, scale)
+    kernel = as_kernel(kernel)
+    alpha = as_non_negative("alpha", alpha)
+    new_axes = alpha.ndim - max(y.ndim - 3, x.ndim - 3, kernel.ndim - 2)
+    like_an_image = {alpha.shape[-2:], alpha.shape[-3:-1]} & {y.shape[-3:-1], x.shape[-3:-1]}
+    if new_axes >= 3 or (new_axes > 0 and like_an_image):
+        raise ValueError(
+            f"alpha has shape {alpha.shape}, but is one number for each image, without axes for pixels or channels; "
+            "to weigh each sample of y, pass weights"
+        )
     check_batches(y=y.shape[:-3], x=x.shape[:-3], kernel=kernel.shape[:-2], alpha=alpha.shape)
     return [array.astype(working_dtype(y, x, kernel)) for array in (y, x, kernel, alpha)]
+
+
+def require_solved(name: str, result: Array, *inputs: Array) -> Array:
+    """Turn NaN from finite inputs into an error, where values can be inspected."""
+    if (
+        isinstance(result, jax.core.Tracer)
+        or np.isfinite(result).all()
+        or not all(np.isfinite(a).all() for a in inputs)
+    ):
+        return result
+    raise FloatingPointError(
+        f"{name} did not converge: rounding error in {result.dtype} hides the minimiser at this alpha; "
+        "raise alpha, narrow the weights' range, use float64, or pass floor_alpha=True to have alpha raised"
+    )
 
 
 def check_batches(**shapes: tuple[int, ...]) -> None:
@@ -130,12 +163,14 @@ def unmasked(y: ArrayLike, weights: ArrayLike | None) -> tuple[ArrayLike, ArrayL
 
 def weigh(
     y: Float[Array, "*batch h w c"], weights: ArrayLike | None, masks: Sequence[ArrayLike]
-) -> tuple[Float[Array, "*batch h w c"], Float[Array, "*batch h w c"]]:
-    """y without the NaN and infinity that have no weight, and a weight for each sample."""
+) -> tuple[Float[Array, "*batch h w c"], Float[Array, "*batch h w c"] | None]:
+    """y without the NaN and infinity that have no weight, and a weight for each sample, unless all count alike."""
+    if weights is None and not masks:
+        return y, None
     given = jnp.ones((), y.dtype) if weights is None else _as_weights(weights, y.shape).astype(y.dtype)
     for mask in masks:
         given *= jnp.asarray(mask)
-    void = (given < 0) | ((given == 0) & ~jnp.isfinite(y))
+    void = (given == 0) & ~jnp.isfinite(y)
     return jnp.where(void, 0, y), jnp.where(void, 0, given)
 
 

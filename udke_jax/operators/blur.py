@@ -52,13 +52,27 @@ class Blur:
         """`A^T y`, so that `<blur(x), y> = <x, blur.adjoint(y)>`."""
         return degrade_adjoint(y, self.kernel, self.scale)
 
-    def solve_x(self, y: ArrayLike, x: ArrayLike, alpha: ArrayLike) -> Float[Array, "*batch height width c"]:
+    def solve_x(
+        self, y: ArrayLike, x: ArrayLike, alpha: ArrayLike, *, floor_alpha: bool = False
+    ) -> Float[Array, "*batch height width c"]:
         """The image z that minimises the data term plus `alpha |z - x|^2`. See `solve_x`."""
-        return solve_x(y, x, self.kernel, alpha, self.scale, boundary=self.boundary, weights=self.weights)
+        return solve_x(
+            y, x, self.kernel, alpha, self.scale, boundary=self.boundary, weights=self.weights, floor_alpha=floor_alpha
+        )
 
-    def solve_k(self, y: ArrayLike, x: ArrayLike, alpha: ArrayLike, constraint: str | None = None) -> Blur:
+    def solve_k(
+        self, y: ArrayLike, x: ArrayLike, alpha: ArrayLike, constraint: str | None = None, *, floor_alpha: bool = False
+    ) -> Blur:
         """This operator with the kernel k that minimises the data term plus `alpha |k - kernel|^2`. See `solve_k`."""
         kernel = solve_k(
-            y, x, self.kernel, alpha, self.scale, boundary=self.boundary, weights=self.weights, constraint=constraint
+            y,
+            x,
+            self.kernel,
+            alpha,
+            self.scale,
+            boundary=self.boundary,
+            weights=self.weights,
+            constraint=constraint,
+            floor_alpha=floor_alpha,
         )
         return dataclasses.replace(self, kernel=kernel)

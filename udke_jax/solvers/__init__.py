@@ -1,1 +1,1 @@
-"""The two exact least-squares solves. Imports only JAX and NumPy."""
+"""The two least-squares solves. Imports only JAX and NumPy."""

@@ -6,16 +6,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from udke_jax.degradation.xla import HIGHEST, in_turn_on_cpu
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Bool, Float
+    from jaxtyping import Bool, Float
 
     Square = Float[Array, "n n"]
-    Attempt = tuple[Float[Array, ""], Square]
 
 
 class System(NamedTuple):
@@ -32,14 +31,28 @@ class System(NamedTuple):
         return _reflect(_reflect(self.gram).T) + cross + cross.T + self.energy * np.outer(ones, ones)
 
 
-def invert(system: System, alpha: Float[Array, ""]) -> Attempt:
-    """Alpha, or the least weight above it at which rounding leaves the matrix invertible, and the `root`.
+class Factor(NamedTuple):
+    weight: Float[Array, ""]
+    root: Square  # The W with `W^T W = (matrix + weight)^-1`.
+    least: Float[Array, ""]  # The least eigenvalue of `matrix + weight`, from above.
 
-    That is the W with `W^T W = (matrix + weight)^-1`.
-    """
-    # A little of the mean's rounding error still reaches the other directions, by way of the right-hand side.
-    trace = jnp.abs(jnp.diagonal(system.gram)).sum() + 1e-3 * len(system.gram) * system.energy
-    return _invert(system.matrix(), alpha, trace)
+
+@in_turn_on_cpu
+def factorise(matrix: Square, weight: Float[Array, ""], rounding: Float[Array, ""]) -> Factor:
+    """At this weight, or at 4, 16, ... times it if the matrix's `rounding` error leaves it too nearly singular."""
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    trace = rounding / jnp.finfo(matrix.dtype).eps
+
+    def attempt(weight: Float[Array, ""]) -> Factor:
+        root = solve_triangular(jnp.linalg.cholesky(matrix + weight * eye), eye, lower=True)
+        return Factor(weight, root, _least_eigenvalue(root))
+
+    def failed(last: Factor) -> Bool[Array, ""]:
+        # No exact eigenvalue is below the weight. One below the matrix's rounding error makes refinement diverge.
+        invertible = last.least >= jnp.maximum(last.weight / 2, rounding)
+        return ~invertible & (last.weight < trace)  # The bound ends the search on NaN input.
+
+    return lax.while_loop(failed, lambda last: attempt(4 * last.weight), attempt(weight))
 
 
 def apply(root: Square, taps: Float[Array, "k k"], each: Float[Array, ""] | float = 0) -> Float[Array, "k k"]:
@@ -59,24 +72,6 @@ def _reflect(v: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
     normal = np.eye(1, n)[0] + n**-0.5
     normal = (normal * 2**0.5 / np.linalg.norm(normal)).astype(v.dtype)
     return v - (v * normal).sum(-1, keepdims=True) * normal
-
-
-@in_turn_on_cpu
-def _invert(gram: Float[Array, "n n"], alpha: Float[Array, ""], trace: Float[Array, ""]) -> Attempt:
-    eye = jnp.eye(len(gram), dtype=gram.dtype)
-    rounding = jnp.finfo(gram.dtype).eps * trace
-    start = jnp.maximum(alpha, rounding / len(gram) ** 0.5)
-
-    def attempt(weight: Float[Array, ""]) -> Attempt:
-        return weight, solve_triangular(jnp.linalg.cholesky(gram + weight * eye), eye, lower=True)
-
-    def failed(last: Attempt) -> Bool[Array, ""]:
-        # No exact eigenvalue is below the weight. One below the matrix's rounding error makes refinement diverge.
-        weight, root = last
-        least = jnp.maximum(weight / 2, rounding)
-        return ~(_least_eigenvalue(root) >= least) & (weight < trace)  # The bound ends the search on NaN input.
-
-    return lax.while_loop(failed, lambda last: attempt(4 * last[0]), attempt(jnp.where(start <= 0, 1, start)))
 
 
 def _least_eigenvalue(root: Square) -> Float[Array, ""]:

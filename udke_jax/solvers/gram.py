@@ -86,9 +86,14 @@ class Pair(NamedTuple):
     def of(cls, y: Float[Array, "h w c"], x: Float[Array, "height width c"]) -> Pair:
         return cls(y, x, fourier.spectrum(fourier.split(y, 1)), fourier.spectrum(fourier.split(x, len(x) // len(y))))
 
+    @property
+    def scale(self) -> int:
+        return len(self.x) // len(self.y)
+
 
 def equations(pair: Pair, size: int, method: str, boundary: str) -> Equations:
-    y, x, scale = pair.y, pair.x, len(pair.x) // len(pair.y)
+    y, x, _, _ = pair
+    scale = pair.scale
     offset, phase = fourier.taps(size, scale)
     reach = int(offset[-1] - offset[0])
     lags = 2 * reach + 1

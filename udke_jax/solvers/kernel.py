@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 from functools import partial
-from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
 
-from udke_jax.degradation import checks
-from udke_jax.degradation.xla import HIGHEST
-from udke_jax.solvers import cholesky, matrix_free
-from udke_jax.solvers.conjugate_gradient import require_converged
-from udke_jax.solvers.fit import Fit
+from udke_jax.degradation import checks, fourier
+from udke_jax.solvers import cholesky
+from udke_jax.solvers.active_set import Face, minimise
 from udke_jax.solvers.gram import check_method, valid_lines
+from udke_jax.solvers.iterative import Dual, Operator, conjugate_gradient, nan_unless, refined, tolerance, varying_alike
+from udke_jax.solvers.kernel_cost import Cost, divide_in_dct
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, ArrayLike, Float
+    from jaxtyping import Float
+
+    from udke_jax.solvers.iterative import Flag, Scalar
+    from udke_jax.solvers.kernel_cost import Kernel, Planes
 
 _WIDEST_DIRECT = {"wrap": 35, "valid": 15}  # Beyond these, iterating is quicker than factorising.
+_norm = jnp.linalg.norm
 
 
 def solve_k(
@@ -34,25 +39,28 @@ def solve_k(
     *,
     weights: ArrayLike | None = None,
     constraint: str | None = None,
+    floor_alpha: bool = False,
 ) -> Float[Array, "*batch k k"]:
     """Minimise `|degrade(x, k) - y|^2 + alpha |k - kernel|^2` over k, summed over pixels and channels.
 
     Without a constraint the result is neither clipped nor normalised. The leading axes of all arrays broadcast.
-    Weights, constraints and wide kernels are solved by iteration. If that does not converge it raises
-    FloatingPointError, or under a transformation such as jit gives NaN.
+    If rounding error keeps it from the minimiser, it raises FloatingPointError, or under a transformation such as jit
+    gives NaN.
 
     Args:
         y: LR images `(..., H / scale, W / scale, C)`.
         x: HR images `(..., H, W, C)`.
         kernel: The kernel to stay near, `(..., k, k)` with k odd. It sets the size of the result.
-        alpha: A weight of at least 0, or one for each batch member. Where rounding would swamp the
-            matrix's smallest eigenvalue, it is raised until that stands clear, so the result stays finite.
+        alpha: A weight of at least 0, or one for each batch member. 0 gives the least-squares kernel, or if many
+            kernels fit y exactly, the one nearest to `kernel`.
         scale: A positive integer, static under jit.
-        method: "fft", "conv" or "auto". All are exact.
+        method: How the Gram matrix is built: "fft", "conv" or "auto". All give the same kernel.
         boundary: "wrap", or "valid" to use only the LR pixels whose window lies inside x.
         weights: Non-negative, and broadcast to y. Each multiplies its sample's squared error, and a sample of
             weight 0 has no effect, even if it is NaN. So has a masked one, if y is a `numpy.ma` array.
         constraint: "nonnegative", or "simplex" for a non-negative kernel that sums to 1.
+        floor_alpha: Raise an alpha that is lost in the Gram matrix's rounding error, and do not check the result.
+            That solves another problem, but quickly and on any picture, as a layer of a network must.
 
     >>> from udke_jax import degrade
     >>> x = jax.random.uniform(jax.random.key(0), (32, 32, 3))
@@ -60,85 +68,209 @@ def solve_k(
     >>> bool(jnp.allclose(solve_k(degrade(x, true), x, jnp.zeros((3, 3)), 1e-4), true, atol=1e-4))
     True
     """
-    scale, (y, weights) = checks.as_scale(scale), checks.unmasked(y, weights)
+    scale = checks.as_scale(scale)
+    y, weights = checks.unmasked(y, weights)
     y, x, kernel, alpha = checks.as_problem(y, x, kernel, alpha, scale)
     size = kernel.shape[-1]
     check_method(method)
     lines = valid_lines(y, x, size, scale, boundary)
     if constraint not in (None, "nonnegative", "simplex"):
         raise ValueError(f"constraint is {constraint!r}; choose 'nonnegative', 'simplex' or None")
-    if weights is None and constraint is None and size <= _WIDEST_DIRECT[boundary]:
-        return _solve_k(y, x, kernel, alpha, method, boundary)
-    valid, even = boundary == "valid", weights is None or (isinstance(weights, Real) and weights == 1)
-    weighted = valid or not even
+    direct = weights is None and constraint is None and size <= _WIDEST_DIRECT[boundary]
     y, weights = checks.weigh(y, weights, lines)
-    solved = matrix_free.solve(y, x, kernel, alpha, weights, weighted=weighted, tapered=valid, constraint=constraint)
-    return require_converged("solve_k", solved, y, x, kernel)
+    solved = _solve_k(y, x, kernel, alpha, weights, _Options(direct, method, boundary, constraint, floor_alpha))
+    return checks.require_solved("solve_k", solved, y, x, kernel)
 
 
-@partial(jax.jit, static_argnums=(4, 5))
-@partial(jnp.vectorize, excluded={4, 5}, signature="(h,w,c),(H,W,c),(k,k),()->(k,k)")
-def _solve_k(
-    y: Float[Array, "h w c"],
-    x: Float[Array, "height width c"],
-    prior: Float[Array, "k k"],
-    alpha: Float[Array, ""],
-    method: str,
-    boundary: str,
-) -> Float[Array, "k k"]:
-    fit = Fit.of(y, x, len(prior), method, boundary)
-    fixed_fit, fixed_prior = lax.stop_gradient((fit, prior))
-    system, descent = fixed_fit.linearised(fixed_prior)
-    floor, root = cholesky.invert(system, lax.stop_gradient(alpha))
-    problem = Problem(fit, prior, jnp.where(alpha >= floor, alpha, floor))
-    # Solving for the step leaves the kernel as it was in any direction that x says nothing about.
-    kernel = fixed_prior + cholesky.apply(root, *descent)
-    # One step of refinement, against the images and not their rounded Gram matrix.
-    kernel += cholesky.apply(root, lax.stop_gradient(problem).descent(kernel))
-    return _as_solution(problem, kernel, root)
+class _Options(NamedTuple):
+    direct: bool
+    method: str
+    boundary: str
+    constraint: str | None
+    floor_alpha: bool
 
 
-class Problem(NamedTuple):
-    fit: Fit
-    prior: Float[Array, "k k"]
-    weight: Float[Array, ""]
-
-    def descent(self, kernel: Float[Array, "k k"]) -> Float[Array, "k k"]:
-        """Minus half the cost's gradient, which is 0 at the solution."""
-        return self.fit.descent(kernel) + self.weight * (self.prior - kernel)
-
-    def matrix(self) -> Float[Array, "n n"]:
-        return self.fit.linearised(self.prior)[0].matrix() + self.weight * jnp.eye(
-            self.prior.size, dtype=self.prior.dtype
-        )
+class _Attempt(NamedTuple):
+    kernel: Kernel
+    solved: Flag
+    easy: Flag  # Solved, and so well conditioned that the derivatives need no refinement.
+    inverse: Array  # The preconditioner: Cholesky's root, or the diagonal in the DCT's basis.
 
 
-# Implicit differentiation of the optimality condition. `lax.custom_root` would do the same, but its linear solve
-# cannot be transposed under `shard_map`.
+@partial(jax.jit, static_argnums=5)
+def _solve_k(y: Array, x: Array, prior: Array, alpha: Array, weights: Array | None, options: _Options) -> Array:
+    arrays = jax.tree.leaves([y, x, prior, alpha, weights])
+    shapes = "(h,w,c),(H,W,c),(k,k),()" + ("" if weights is None else ",(h,w,c)")
+
+    @partial(jnp.vectorize, signature=f"{shapes}->(k,k),(),(),(n,n)")
+    def begin(*arrays: Array) -> _Attempt:
+        solve = _solve_floored if options.floor_alpha else _solve_checked
+        return solve(Cost.of(*varying_alike(*arrays)), options)
+
+    @jax.checkpoint
+    @jax.jit  # As in `_attach`.
+    @partial(jnp.vectorize, signature=f"(k,k),(),(n,n),{shapes}->(k,k)")
+    def finish(kernel: Kernel, solved: Flag, inverse: Array, *arrays: Array) -> Kernel:
+        cost = Cost.of(*varying_alike(*arrays))
+        # In reverse mode this step comes first, and the other mends what rounding did to it.
+        kernel = _attach(_harmless(cost, solved), kernel, inverse, options, refine=True)
+        if options.constraint:
+            return nan_unless(solved, kernel)
+        return jnp.where(solved, kernel, _solve_dual(cost, ~solved))
+
+    kernel, solved, easy, inverse = begin(*arrays)
+    if options.floor_alpha:
+        return kernel
+    return lax.cond(easy.all(), lambda kernel, *_: kernel, finish, kernel, solved, inverse, *arrays)
 
 
-@jax.custom_jvp
-def _as_solution(problem: Problem, kernel: Float[Array, "k k"], root: Float[Array, "n n"]) -> Float[Array, "k k"]:
-    return kernel
+def _least_weight(cost: Cost) -> Scalar:
+    return jnp.maximum(cost.alpha, cost.rounding / len(cost.prior))
 
 
-@_as_solution.defjvp
-def _solution_jvp(primals: tuple[Problem, Array, Array], tangents: tuple[Problem, Array, Array]) -> tuple[Array, Array]:
-    """`descent` stays 0. No derivative of the Gram matrix is needed."""
-    problem, _, root = primals
-    kernel = _as_solution(*primals)
-    _, change = jax.jvp(lambda moved: moved.descent(kernel), (problem,), (tangents[0],))
-    return kernel, cholesky.apply(_as_root(problem, root), change)
+def _harmless(cost: Cost, solved: Flag) -> Cost:
+    """A problem that is not solved must not bring NaN into the derivatives of its dual form."""
+    return cost._replace(alpha=jnp.where(solved, cost.alpha, 1 + 1e3 * lax.stop_gradient(cost.rounding)))
 
 
-@jax.custom_jvp
-def _as_root(problem: Problem, root: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    return root
+def _preconditioner(inverse: Array, options: _Options) -> Operator:
+    return partial(cholesky.apply if options.direct else divide_in_dct, inverse)
 
 
-@_as_root.defjvp
-def _root_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) -> tuple[Array, Array]:
-    """`root^T root` stays the inverse. Only second and higher derivatives come here."""
-    root = _as_root(*primals)
-    _, change = jax.jvp(Problem.matrix, primals[:1], tangents[:1])
-    return root, -0.5 * jnp.einsum("ij,jk,lk,lm->im", root, change, root, root, precision=HIGHEST)
+def _factorise(cost: Cost, options: _Options) -> tuple[cholesky.Factor, Kernel, Kernel]:
+    """The Gram matrix's factor, the kernel that it gives, and a step of refinement against the images themselves."""
+    system, *descent = cost.linearised(options.method, options.boundary)
+    factor = cholesky.factorise(system.matrix(), _least_weight(cost), cost.rounding)
+    if options.floor_alpha:
+        cost = cost._replace(alpha=factor.weight)
+    kernel = cost.prior + cholesky.apply(factor.root, *descent)
+    return factor, kernel, cholesky.apply(factor.root, cost.descent(kernel))
+
+
+def _solve_floored(cost: Cost, options: _Options) -> _Attempt:
+    """The minimiser at the least of a series of alphas that rounding error allows."""
+    fixed = lax.stop_gradient(cost)
+    if options.direct:
+        (alpha, inverse, _), kernel, step = _factorise(fixed, options)
+        kernel += step
+    else:
+        diagonal = fixed.dct_diagonal(options.boundary == "valid")
+
+        def attempt(last: tuple[Scalar, Kernel]) -> tuple[Scalar, Kernel]:
+            raised = fixed._replace(alpha=16 * last[0])
+            precondition = _preconditioner(diagonal + raised.alpha, options)
+            return raised.alpha, minimise(raised, precondition, fixed.prior, options.constraint)
+
+        def failed(last: tuple[Scalar, Kernel]) -> Flag:
+            return jnp.isnan(last[1]).any() & (last[0] < jnp.maximum(fixed.alpha, 256 * fixed.rounding))
+
+        alpha, kernel = lax.while_loop(failed, attempt, (_least_weight(fixed) / 16, fixed.prior * jnp.nan))
+        inverse = diagonal + alpha
+    cost = cost._replace(alpha=_least_weight(cost) * (alpha / _least_weight(fixed)))
+    return _Attempt(_attach(cost, kernel, inverse, options), True, True, inverse)
+
+
+def _solve_checked(cost: Cost, options: _Options) -> _Attempt:
+    fixed = lax.stop_gradient(cost)
+    if options.direct:
+        (weight, inverse, least), kernel, step = _factorise(fixed, options)
+        kernel += step
+        shrink = (weight - fixed.alpha + fixed.rounding) / least  # What a step of refinement leaves of the error.
+        solved = (shrink < 0.3) & (shrink * _norm(step) <= tolerance(step) / 8 * _norm(kernel))
+        easy = shrink < 32 * tolerance(step)
+        well_posed = (shrink < 0.3) | (fixed.alpha >= fixed.rounding / 30)
+    else:
+        kernel = fixed.prior
+        inverse = fixed.dct_diagonal(options.boundary == "valid") + fixed.alpha + fixed.rounding / kernel.size**2
+        solved = jnp.zeros_like(fixed.alpha, bool)
+        easy = fixed.alpha >= 3 * fixed.rounding
+        well_posed = fixed.alpha >= fixed.rounding / 30
+
+    # Small steps prove nothing in a direction that the cost hardly bends in. So a problem that may have one is solved
+    # again from a disturbed start, and must come to the same kernel.
+    def attempt(state: tuple) -> tuple:
+        last, _, attempts = state
+        sizes = jnp.abs(last) if options.constraint else _norm(last) / len(last)
+        start = last + 0.1 * attempts * sizes * _probe(last)
+        kernel = minimise(fixed, _preconditioner(inverse, options), start, options.constraint)
+        returned = (attempts > 0) & (_norm(kernel - last) <= 2 * tolerance(last) * _norm(last))
+        return kernel, jnp.isfinite(kernel).all() & (well_posed | returned), attempts + 1
+
+    def unfinished(state: tuple) -> Flag:
+        kernel, solved, attempts = state
+        return ~solved & (attempts < 2) & jnp.isfinite(kernel).all()
+
+    kernel, solved, _ = lax.while_loop(unfinished, attempt, (kernel, solved, jnp.zeros_like(fixed.alpha)))
+    if not options.constraint:  # With fewer samples than taps, only the dual form's derivatives survive a small alpha.
+        solved &= ~fixed.underdetermined | (fixed.alpha >= 1e6 * fixed.rounding)
+    kernel = _attach(_harmless(cost, solved), jnp.where(solved, kernel, 0), inverse, options)
+    return _Attempt(kernel, solved, solved & easy, inverse)
+
+
+def _solve_dual(cost: Cost, wanted: Flag) -> Kernel:
+    """`prior + P^T (W P P^T + alpha)^-1 W (y - P prior)`, or NaN. This form leaves alone what x says nothing about."""
+
+    @jax.jit
+    def spread(dual: Planes) -> Kernel:
+        return cost.correlate(fourier.spectrum(dual))
+
+    @jax.jit
+    def blur(change: Kernel) -> Planes:
+        return fourier.planes(cost.blur(change), cost.shape)
+
+    residual = cost.residual(cost.prior)
+    weights = jnp.ones_like(residual) if cost.weights is None else cost.weights
+    diagonal = lax.stop_gradient(cost.prior.size * ((cost.pair.x + cost.mean) ** 2).mean())
+    largest = diagonal * jnp.count_nonzero(weights)
+    eps = jnp.finfo(residual.dtype).eps
+
+    def solve(rhs: Planes, wanted: Flag) -> tuple[Kernel, Scalar]:
+        """The step, and about its error if `rhs` is rounded."""
+        system = Dual(lambda dual: blur(spread(dual)), diagonal, largest, wanted * weights, cost.alpha)
+        dual = system.solve(rhs, partial(conjugate_gradient, precondition=lambda v: v, most=100 + 4 * cost.prior.size))
+        return spread(dual), eps * jnp.sqrt(largest) * _norm(lax.stop_gradient(dual))
+
+    # A soft x says a little about every direction, down to rounding error. A random kernel's image shows that.
+    found, error = lax.stop_gradient(solve(lax.stop_gradient(blur(_probe(cost.prior))), wanted))
+    resolved = 10 * error <= tolerance(found) * _norm(found)
+    # This form forgets the weights as alpha vanishes, which is right only while every sample can be fitted.
+    resolved &= cost.underdetermined | ((weights == 0) | (weights == weights.max())).all()
+    # A residual that is all rounding error could not be fitted.
+    rounded = jnp.abs(residual * (weights > 0)).max() <= 8 * eps * jnp.sqrt(diagonal) * _norm(cost.prior)
+    step, error = solve(residual - lax.stop_gradient(rounded * residual), wanted & resolved)
+    kernel = cost.prior + step
+    return nan_unless(~wanted | resolved & (error <= tolerance(kernel) * _norm(kernel)), kernel)
+
+
+def _probe(like: Kernel) -> Float[np.ndarray, "k k"]:
+    return np.random.default_rng(0).standard_normal(like.shape).astype(like.dtype)
+
+
+def _attach(cost: Cost, kernel: Kernel, inverse: Array, options: _Options, refine: bool = False) -> Kernel:
+    """The minimiser plus a Newton step. The cost is quadratic, so the step is 0, and has all of its derivatives.
+
+    `descent(kernel + step) = 0` is made linear by a second unknown, which equals 1. Then nothing is evaluated until a
+    derivative is taken. A `custom_jvp`, and so `lax.custom_root`, would lose the second derivative inside `lax.scan`.
+    """
+    face = Face.of(kernel > 0, options.constraint)
+    precondition = face.restrict(_preconditioner(inverse, options))
+
+    def taps(unknowns: Float[Array, " n+1"]) -> Kernel:
+        return face.project(unknowns[:-1].reshape(kernel.shape))
+
+    # Each is jitted to keep its constants inside: under shard_map, custom_linear_solve would make them vary.
+    @jax.jit
+    def equations(unknowns: Float[Array, " n+1"]) -> Float[Array, " n+1"]:
+        one = unknowns[-1]
+        return jnp.append(-face.project(cost.descent(one * kernel + taps(unknowns), one)), one)
+
+    @jax.jit
+    def solve(rhs: Float[Array, " n+1"]) -> Float[Array, " n+1"]:
+        if options.direct and not refine:
+            step = precondition(taps(rhs))
+        else:
+            step = refined(face.restrict(cost.product), precondition, taps(rhs), well_posed=not refine)
+        return jnp.append(step, rhs[-1])
+
+    rhs = jnp.append(jnp.zeros_like(kernel), 1)
+    return kernel + taps(lax.custom_linear_solve(equations, rhs, lambda _, v: solve(v), lambda _, v: solve(v)))

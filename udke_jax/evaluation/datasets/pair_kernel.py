@@ -32,7 +32,9 @@ def solve_pair(truth: Picture, low: Picture, scale: int, size: int, noise: float
     y = on_canvas(low - low.mean((0, 1)), SIDE)
     weights = on_canvas(counted, SIDE)
     alpha = ((noise + 1) / 255 / (0.04 / scale**2)) ** 2  # The noise's variance over that of a typical tap.
-    blur = Blur(np.zeros((wide, wide), np.float32), scale, weights=weights).solve_k(y, x, alpha, "nonnegative")
+    blur = Blur(np.zeros((wide, wide), np.float32), scale, weights=weights).solve_k(
+        y, x, alpha, "nonnegative", floor_alpha=True
+    )
     misfit = np.average((y - blur(x)) ** 2, weights=weights)
     if misfit - (noise / 255) ** 2 > _UNEXPLAINED**2 * np.average(y**2, weights=weights):
         raise ValueError("no blur of the HR picture explains the LR one, so the pair is not registered")

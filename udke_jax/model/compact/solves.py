@@ -148,7 +148,7 @@ def weighted_solves(
     regressors, misfits = (jnp.moveaxis(v, 2, -1) for v in (regressors, misfits))
     # The problem is linear, so solving for the misfit from a zero kernel gives the step from the current one.
     zero = jnp.zeros((len(basis),) * 2, kernel.dtype)
-    step = solve_k(misfits, regressors, zero, alpha[:, None] * (energy + 1e-3), grid)
+    step = solve_k(misfits, regressors, zero, alpha[:, None] * (energy + 1e-3), grid, floor_alpha=True)
     return resized(kernel, size)[:, None] + jnp.einsum("bsij,iu,jv->bsuv", step, basis, basis, precision=HIGHEST)
 
 

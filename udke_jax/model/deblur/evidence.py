@@ -44,7 +44,9 @@ def gather(y: Plane, counted: Bool[Array, "h w"], variance: Scalar, kernel: Kern
     blurred = spectrum(y)
     edges = valid * _sparse_slopes(blurred, transfer, 0.8 + 2 * variance, shape)
     total = (edges**2).sum()
-    solved = solve_k(slopes(y).transpose(1, 2, 0), edges.transpose(1, 2, 0), kernel, 0.03 * (total + 10), 1)
+    solved = solve_k(
+        slopes(y).transpose(1, 2, 0), edges.transpose(1, 2, 0), kernel, 0.03 * (total + 10), 1, floor_alpha=True
+    )
     correlations, sharpened = _correlations(blurred, transfer, variance, valid)
     changes = [solved - kernel, *(fourier.at_taps(c.conj()[None], len(kernel), 1, shape) for c in correlations)]
     facts = [variance / 0.05, count / 12_000, total / count + 0.01, ((edges[0] != 0).sum() + 1) / 300, sharpened / 2]

@@ -80,7 +80,9 @@ class Deblur(Model):
 
     def solve_x(self, observation: Observation, x: Carry, kernel: Kernel, alpha: Weight) -> Carry:
         weights = margins.weights(observation, detached_in_training(x.image), kernel)
-        return x._replace(image=Blur(kernel, 1, weights=weights).solve_x(observation.y, x.image, alpha))
+        return x._replace(
+            image=Blur(kernel, 1, weights=weights).solve_x(observation.y, x.image, alpha, floor_alpha=True)
+        )
 
     def refine_x(self, observation: Observation, solved: Carry, previous: Carry, kernel: Kernel, beta: Weight) -> Carry:
         """Net_X works on the space-to-depth picture, in units of the local contrast."""

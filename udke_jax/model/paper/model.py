@@ -74,7 +74,7 @@ class Paper(Model):
         return jnp.full((len(observation.y), size, size), 1 / size**2, observation.y.dtype)
 
     def solve_k(self, observation: Observation, x: Image, kernel: Kernel, alpha: Weight) -> Kernel:
-        return solve_k(observation.y, x, kernel, alpha, self.config.scale)
+        return solve_k(observation.y, x, kernel, alpha, self.config.scale, floor_alpha=True)
 
     def refine_k(self, observation: Observation, solved: Kernel, previous: Kernel, beta: Weight) -> Kernel:
         if isinstance(self.net_k, GivenPrior):
@@ -85,7 +85,7 @@ class Paper(Model):
         return jax.nn.relu(self.net_k(with_channel(solved[..., None], beta)))
 
     def solve_x(self, observation: Observation, x: Image, kernel: Kernel, alpha: Weight) -> Image:
-        return solve_x(observation.y, x, kernel, alpha, self.config.scale)
+        return solve_x(observation.y, x, kernel, alpha, self.config.scale, floor_alpha=True)
 
     def refine_x(self, observation: Observation, solved: Image, previous: Image, kernel: Kernel, beta: Weight) -> Image:
         if isinstance(self.net_x, GivenPrior):
