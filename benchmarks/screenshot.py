@@ -32,11 +32,10 @@ def screenshot(url: str, chromium: str) -> bytes:
         page = browser.new_page(viewport={"width": 1200, "height": 800})
         page.set_default_timeout(300_000)
         page.goto(url)
-        page.set_input_files(".drop input", {"name": "cat.png", "mimeType": "image/png", "buffer": blurred_cat()})
-        page.wait_for_selector(".done")
-        page.wait_for_function("[...document.images].every(image => image.naturalWidth)")
-        page.wait_for_timeout(1000)  # The handle settles.
-        bottom = page.eval_on_selector("#grid", "grid => grid.getBoundingClientRect().bottom")
+        page.set_input_files("#file", {"name": "cat.png", "mimeType": "image/png", "buffer": blurred_cat()})
+        page.wait_for_selector("#download")
+        page.evaluate("Promise.all([...document.querySelectorAll('img[src]')].map(image => image.decode()))")
+        bottom = page.eval_on_selector("main", "main => main.getBoundingClientRect().bottom")
         return page.screenshot(clip={"x": 0, "y": 0, "width": 1200, "height": bottom + 16})
 
 

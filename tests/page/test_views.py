@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from udke_jax.imagefiles.picture import Metadata
-from udke_jax.imagefiles.picture import Layout, Picture
+from udke_jax.imagefiles.picture import Layout, Metadata, Picture
 from udke_jax.page import views
 
 RAMP = np.linspace(0, 1, 64 * 64).reshape(64, 64, 1)

@@ -2,13 +2,13 @@
 
 import argparse
 import contextlib
+import functools
 import math
 import signal
+import warnings
 
-from udke_jax.choices import DEBLUR_MODEL
-from udke_jax.cli.common import say, use_compilation_cache
-
-AUTOMATIC = "automatic"
+from udke_jax import errors
+from udke_jax.cli.common import run_parts, say, show_warning, use_compilation_cache
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -28,25 +28,20 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(f"--port is {args.port}, but must be from 0 to 65535")
     if not 0 < args.max_upload < math.inf:
         raise ValueError(f"--max-upload is {args.max_upload:g}, but must be a positive number of megabytes")
-    use_compilation_cache()
-    from udke_jax.model.store import load_model, shipped_names
-    from udke_jax.page import server
-    from udke_jax.page.security import is_loopback
-    from udke_jax.page.server import listen
-    from udke_jax.page.settings import ServedModels
-
-    models = {name: load_model(name) for name in args.model or shipped_names() if args.model or name != DEBLUR_MODEL}
-    served = ServedModels(models if args.model else {AUTOMATIC: None, **models}, args.parts)
-    with listen(args.host, args.port) as listener:
-        host, port = listener.getsockname()[:2]
-        if not is_loopback(host):
-            say(f"warning: anyone who can reach {host} can use this page; it has no password and no encryption")
-        address = f"http://{f'[{host}]' if ':' in host else host}:{port}"
-        # A kill or a closed terminal then ends it as Ctrl+C does, which deletes the uploads.
-        for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
-            if signal.getsignal(number) is signal.SIG_DFL:
-                signal.signal(number, signal.default_int_handler)
-        with contextlib.suppress(KeyboardInterrupt):
-            message = f"Serving on {address} (Ctrl+C stops it)"
-            server.serve(listener, served, args.max_upload, lambda: print(message, flush=True))
+    server = errors.require("udke_jax.page.server", "page")
+    setup = server.Setup(args.model or [], args.parts, functools.partial(_prepare_worker, args.parts, args.debug))
+    # A kill or a closed terminal then ends it as Ctrl+C does, which deletes the uploads.
+    for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+        if signal.getsignal(number) is signal.SIG_DFL:
+            signal.signal(number, signal.default_int_handler)
+    with server.listen(args.host, args.port) as listener, contextlib.suppress(KeyboardInterrupt):
+        server.serve(listener, setup, args.max_upload, say)
     return 0
+
+
+def _prepare_worker(parts: list[str], debug: bool) -> None:
+    """The worker is a new process, which has nothing of what the command has set up."""
+    errors.debugging = debug
+    warnings.showwarning = show_warning  # type: ignore[assignment]
+    use_compilation_cache()
+    run_parts(parts)

@@ -1,49 +1,42 @@
-"""Starting and stopping the server."""
-
-from __future__ import annotations
+"""The web server: one static page, and an address for each job. Every request is answered at once."""
 
 import contextlib
-import os
+import ipaddress
+import math
 import socket
-import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from udke_jax.errors import require
-from udke_jax.page.jobs import Visits, Worker
+import uvicorn
+from starlette.applications import Starlette
+from starlette.datastructures import Headers
+from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.middleware.trustedhost import TrustedHostMiddleware
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import FileResponse, JSONResponse, PlainTextResponse, Response
+from starlette.routing import Mount, Route
+from starlette.staticfiles import StaticFiles
+from starlette.types import ASGIApp, Receive, Scope, Send
 
-if TYPE_CHECKING:
-    import socket
-    from collections.abc import Callable
+from udke_jax.choices import KERNELS, LARGEST_SCALE
+from udke_jax.imagefiles import formats
+from udke_jax.page.jobs import RELOAD, Job, Jobs, private_folder
+from udke_jax.page.worker import Setup, Worker
+from udke_jax.reporting.text import printable
 
-    from udke_jax.page.settings import ServedModels
 _PORTS = range(7860, 7880)
-
-
-def serve(listener: socket.socket, served: ServedModels, megabytes: float, ready: Callable[[], object]) -> None:
-    """Until interrupted. Every upload and result is in one private folder, which is deleted then."""
-    with contextlib.ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="udke-serve-"))).resolve()
-        _keep_gradio_offline(folder)
-        require("gradio", "page")
-        from udke_jax.page import app
-
-        visits, worker = Visits(folder), Worker()
-        stack.callback(worker.close)
-        stack.callback(visits.end_all)
-        app.run(listener, served, visits, worker, megabytes, ready)
-
-
-def _keep_gradio_offline(folder: Path) -> None:
-    """Gradio reads these as it is imported. Settings meant for the user's other apps could open this one up."""
-    for name in [name for name in os.environ if name.startswith("GRADIO_")] + ["SPACE_ID", "SYSTEM"]:
-        os.environ.pop(name, None)
-    os.environ.update(
-        GRADIO_ANALYTICS_ENABLED="False",  # The version check too.
-        GRADIO_TEMP_DIR=str(folder),
-        HF_HUB_OFFLINE="1",
-        HF_HUB_DISABLE_TELEMETRY="1",
-    )
+_HEADERS = [
+    ("Content-Security-Policy", "default-src 'self'; frame-ancestors 'none'"),
+    ("Cross-Origin-Resource-Policy", "same-origin"),
+    ("X-Content-Type-Options", "nosniff"),
+    ("Cache-Control", "no-store"),
+]
+_GONE = (
+    "The server no longer holds this picture: it was restarted, or the page was closed or unused for an hour. "
+    "Drop the picture again."
+)
 
 
 def listen(host: str, port: int | None) -> socket.socket:
@@ -56,3 +49,116 @@ def listen(host: str, port: int | None) -> socket.socket:
             failure = error
     cause = str(failure.strerror or failure).partition(" (while")[0]
     raise OSError(f"cannot listen on {host}, port {candidate}: {cause}; choose another --port or --host") from failure
+
+
+def serve(listener: socket.socket, setup: Setup, megabytes: float, say: Callable[[str], object]) -> None:
+    """Until interrupted, which deletes every upload and result."""
+    host, port = listener.getsockname()[:2]
+    name = f"[{host}]" if ":" in host else host
+    # Another site's script could otherwise reach loopback, through a name that it points there.
+    names = ["localhost", "127.0.0.1", "[::1]", name]
+    if not ipaddress.ip_address(host).is_loopback:
+        names = ["*"]
+        say(f"warning: anyone who can reach {host} can use this page; it has no password and no encryption")
+
+    with private_folder() as root, contextlib.closing(Worker(setup)) as worker:
+        jobs = Jobs(root, worker)
+        app = Starlette(
+            routes=_routes(jobs, worker.wait_for_models(), megabytes),
+            middleware=[Middleware(TrustedHostMiddleware, allowed_hosts=names), Middleware(_refuse_other_sites)],
+            max_body_size=round(megabytes * 1e6),
+        )
+
+        class Server(uvicorn.Server):
+            async def on_tick(self, counter: int) -> bool:
+                jobs.tick()
+                return await super().on_tick(counter)
+
+        config = uvicorn.Config(
+            app, log_level="warning", headers=_HEADERS, lifespan="off", ws="none", timeout_graceful_shutdown=1
+        )
+        print(f"Serving on http://{name}:{port} (Ctrl+C stops it)", flush=True)
+        Server(config).run([listener])
+
+
+def _refuse_other_sites(app: ASGIApp) -> ASGIApp:
+    async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
+        headers = Headers(scope=scope)
+        if "origin" in headers and headers["origin"].partition("://")[2] != headers.get("host"):
+            await PlainTextResponse("refused: the request comes from another site", 403)(scope, receive, send)
+        else:
+            await app(scope, receive, send)
+
+    return guarded
+
+
+def _routes(jobs: Jobs, models: dict[str, int | None], megabytes: float) -> list[Route | Mount]:
+    """A page makes up each job's key, so that it can repeat any request whose answer was lost."""
+
+    def find(request: Request) -> Job:
+        job = jobs.by_key.get(request.path_params["key"])
+        if not (job and job.received):
+            raise HTTPException(404, _GONE)
+        job.closes_at = math.inf
+        return job
+
+    async def offer(request: Request) -> Response:
+        choices = {"models": list(models.items()), "kernels": KERNELS, "largestScale": LARGEST_SCALE}
+        return JSONResponse(choices | {"formats": formats.NAMES, "megabytes": megabytes})
+
+    async def upload(request: Request) -> Response:
+        key = request.path_params["key"]
+        name = printable(request.query_params.get("name", "")).rpartition("/")[2][-255:] or "picture"
+        try:
+            job = jobs.add(key, name)
+            try:
+                with job.upload.open("wb") as file:
+                    async for chunk in request.stream():
+                        file.write(chunk)
+                job.received = True
+            finally:
+                if not job.received:
+                    job.closes_at = 0
+        except (ValueError, OSError, ClientDisconnect) as error:
+            raise HTTPException(507, f"{name}: the upload failed: {error}") from error
+        return JSONResponse(job.state())
+
+    async def state(request: Request) -> Response:
+        return JSONResponse(find(request).state())
+
+    async def run(request: Request) -> Response:
+        query = request.query_params
+        jobs.start(find(request), query.get("settings", ""), query.get("region", ""), "whole" in query)
+        return await state(request)
+
+    async def cancel(request: Request) -> Response:
+        find(request).cancel()
+        return await state(request)
+
+    async def close(request: Request) -> Response:
+        find(request).closes_at = time.monotonic() + RELOAD
+        return Response()
+
+    async def delete(request: Request) -> Response:
+        jobs.remove(request.path_params["key"])
+        return Response()
+
+    async def file(request: Request) -> Response:
+        """A name is only ever compared with those of the job's own files."""
+        job = find(request)
+        job.used = time.monotonic()
+        for folder in job.folders():
+            for path in (jobs.root / folder).glob("*"):
+                if f"{folder}/{path.name}" == request.path_params["file"]:
+                    return FileResponse(path, media_type="image/png" if path.suffix else "application/octet-stream")
+        raise HTTPException(404, "this result has been replaced")
+
+    return [
+        Route("/offer", offer),
+        Route("/jobs/{key}", state),
+        Route("/jobs/{key}", upload, methods=["PUT"]),
+        Route("/jobs/{key}", delete, methods=["DELETE"]),
+        *(Route(f"/jobs/{{key}}/{action.__name__}", action, methods=["POST"]) for action in (run, cancel, close)),
+        Route("/jobs/{key}/{file:path}", file),
+        Mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True)),
+    ]

@@ -1,8 +1,6 @@
 """Pictures of any type and units, as the 8-bit PNGs that a browser can show."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+import dataclasses
 
 import numpy as np
 from matplotlib import colormaps
@@ -12,12 +10,7 @@ from udke_jax.imagefiles import formats, images, nodata
 from udke_jax.imagefiles.picture import Layout, Metadata, Picture, from_float, is_fraction, opaque, split_alpha
 from udke_jax.reporting import figures
 
-if TYPE_CHECKING:
-    from jaxtyping import Float
-
-    from udke_jax.page.settings import Box
-
-
+Box = tuple[int, ...]  # Left, top, width and height, in input pixels.
 Levels = tuple[float, float]  # The values that are shown as black and as white.
 _OVERVIEW = 640
 _REACH = 2  # Of the bicubic filter.
@@ -42,13 +35,15 @@ def levels_of(picture: Picture) -> Levels:
 
 
 def shown(picture: Picture, levels: Levels) -> Image.Image:
-    (black, white), channels = levels, picture.shown_channels()
+    black, white = levels
+    channels = picture.shown_channels()
     out = np.empty((*picture.pixels.shape[:2], len(channels)), np.uint8)
     for top in range(0, len(out), _STRIP):
         values, alpha = split_alpha(picture.pixels[top : top + _STRIP][..., channels])
         strip = (values.astype(float) - black) / (white - black)
         strip = 1 - strip if picture.metadata.white_is_zero else strip
-        if (missing := nodata.find(values, picture.metadata.nodata)) is not None:
+        missing = nodata.find(values, picture.metadata.nodata)
+        if missing is not None:
             strip[missing] = 0
         if alpha is not None:
             strip = np.concatenate([strip, alpha / opaque(alpha.dtype)], -1)
@@ -56,8 +51,9 @@ def shown(picture: Picture, levels: Levels) -> Image.Image:
     return Image.fromarray(out[..., 0] if len(channels) == 1 else out)
 
 
-def overview(image: Image.Image) -> Image.Image:
-    small = image.copy()
+def overview(picture: Picture, levels: Levels) -> Image.Image:
+    step = max(1, max(picture.pixels.shape[:2]) // (2 * _OVERVIEW))
+    small = shown(dataclasses.replace(picture, pixels=picture.pixels[::step, ::step]), levels)
     small.thumbnail((_OVERVIEW, _OVERVIEW))
     return small
 
@@ -71,15 +67,18 @@ def detailed_point(image: Image.Image) -> tuple[float, float]:
 def comparison(before: Picture, after: Picture, box: Box, levels: Levels) -> tuple[bytes, bytes]:
     """Bicubic and ours, where `after` is the enlargement of this box of `before`."""
     x, y, w, h = box
-    left, top = max(x - _REACH, 0), max(y - _REACH, 0)
+    left = max(x - _REACH, 0)
+    top = max(y - _REACH, 0)
     around = Picture(before.pixels[top : y + h + _REACH, left : x + w + _REACH], before.layout, before.metadata)
-    ours, inside = shown(after, levels), (x - left, y - top, x - left + w, y - top + h)
+    ours = shown(after, levels)
+    inside = (x - left, y - top, x - left + w, y - top + h)
     plain = shown(around, levels).resize(ours.size, Image.Resampling.BICUBIC, inside)
     return png(plain, before.metadata), png(ours, after.metadata)
 
 
-def kernel_png(kernel: Float[np.ndarray, "k k"]) -> bytes:
-    return images.encode(colormaps["magma"](figures.kernel_picture(kernel)[..., 0])[..., :3], formats.PNG)[0]
+def kernel_png(kernel: list[list[float]]) -> bytes:
+    shares = figures.kernel_picture(np.array(kernel))[..., 0]
+    return images.encode(colormaps["magma"](shares)[..., :3], formats.PNG)[0]
 
 
 def png(image: Image.Image, source: Metadata) -> bytes:

@@ -1,15 +1,86 @@
-// Reports a setting once it has come to rest, whether by mouse or by keys. Gradio's own events miss one or the other.
-let edited, timer;
+// The form. It shows only the controls that act, and gives their values as a query string named as the command's flags.
+const $ = (id) => document.getElementById(id);
+const form = $("form");
+const ABOUT = { enlarge: "Removes a slight blur as it enlarges", deblur: "Removes camera shake, at the same size" };
+const WIDTHS = { gaussian: "Sigma, in output pixels", disk: "Radius, in output pixels" };
+let offer;
 
-function report() {
-  if (!edited) return;
-  edited = false;
-  clearTimeout(timer);
-  timer = setTimeout(() => trigger("submit"), 250);
+const modelsFor = (task) => offer.models.filter(([, scale]) => (scale === 1) === (task === "deblur"));
+const field = (id) => $(id).closest(".field");
+
+function fill(select, values, wanted) {
+  const choice = wanted ?? select.value;
+  if (String(values) !== String([...select.options].map((option) => option.value))) {
+    select.replaceChildren(...values.map((value) => new Option(value || "estimated", value)));
+  }
+  select.value = values.includes(choice) ? choice : values[0];
 }
 
-document.addEventListener("input", ({ target }) => (edited ||= Boolean(target.closest("#settings"))), true);
-document.addEventListener("change", report, true);
-document.addEventListener("keydown", ({ key }) => key === "Enter" && report(), true);
-// That button takes the settings as they are, and a report after it would end its run.
-document.addEventListener("click", ({ target }) => target.closest("#whole") && clearTimeout(timer), true);
+function arrange(model, kernel) {
+  const task = form.elements.task.value;
+  const kernels = offer.kernels.map((name) => name.split(":")[0]);
+  fill($("model"), modelsFor(task).map(([name]) => name), model);
+  fill($("kernel"), ["", ...kernels.filter((name) => task === "enlarge" || name in WIDTHS)], kernel);
+  field("scale").hidden = task === "deblur";
+  field("model").hidden = $("model").length < 2;
+  field("width").hidden = !($("kernel").value in WIDTHS);
+  $("width").labels[0].textContent = WIDTHS[$("kernel").value] ?? "Width";
+  $("about-task").textContent = ABOUT[task];
+  for (const slider of form.querySelectorAll("[type=range]")) slider.value = slider.previousElementSibling.value;
+}
+
+function takeScaleOfModel() {
+  const [, scale] = offer.models.find(([name]) => name === $("model").value);
+  if (scale > 1) $("scale").value = scale;
+  arrange();
+}
+
+// `changed` is called whenever a setting has come to rest.
+export function begin(offered, changed) {
+  offer = offered;
+  for (const radio of form.elements.task) radio.parentElement.hidden = !modelsFor(radio.value).length;
+  form.elements.task.value = modelsFor("enlarge").length ? "enlarge" : "deblur";
+  for (const input of field("scale").querySelectorAll("input")) input.max = offer.largestScale;
+  arrange();
+  takeScaleOfModel();
+  form.addEventListener("input", ({ target }) => {
+    if (target.type === "range") target.previousElementSibling.value = target.value;
+  });
+  form.addEventListener("change", ({ target }) => {
+    arrange();
+    if (target.name === "model" || target.name === "task") takeScaleOfModel();
+    changed();
+  });
+  form.addEventListener("submit", (event) => event.preventDefault());
+}
+
+export const offers = (task) => modelsFor(task).length > 0;
+
+export function askForMissingValue(asked) {
+  field("nodata").hidden = !asked;
+}
+
+// What is wrong with the values, if anything.
+export function problem() {
+  const input = [...form.querySelectorAll(".field:not([hidden]) [name]")].find((input) => !input.validity.valid);
+  return input && `${input.labels[0].textContent}: ${input.validationMessage}`;
+}
+
+export function read() {
+  const values = new URLSearchParams({ model: $("model").value });
+  for (const name of ["scale", "strength", "noise", "nodata", "kernel"]) {
+    if (!field(name).hidden && $(name).value) values.set(name, $(name).value);
+  }
+  if (!field("width").hidden) values.set("kernel", `${$("kernel").value}:${$("width").value}`);
+  return String(values);
+}
+
+export function write(query) {
+  const values = new URLSearchParams(query);
+  const model = values.get("model");
+  const [kernel, width] = (values.get("kernel") ?? "").split(":");
+  form.elements.task.value = modelsFor("deblur").some(([name]) => name === model) ? "deblur" : "enlarge";
+  for (const name of ["scale", "strength", "noise", "nodata"]) $(name).value = values.get(name) ?? $(name).defaultValue;
+  $("width").value = width ?? $("width").defaultValue;
+  arrange(model, kernel);
+}
