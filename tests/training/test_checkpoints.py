@@ -56,6 +56,7 @@ def folder(request, tmp_path, bucket, monkeypatch):
     return tmp_path / "run" if request.param == "disk" else paths.parse("gs://bucket/run")
 
 
+@pytest.mark.filterwarnings("ignore:.* is locked; waiting")
 def test_a_live_trainer_keeps_its_lock_until_it_lets_go(folder):
     with workdir.locked(folder) as confirm:
         with pytest.raises(OSError, match="another trainer"), workdir.locked(folder):
@@ -66,6 +67,7 @@ def test_a_live_trainer_keeps_its_lock_until_it_lets_go(folder):
     assert not (folder / ".lock.owner").exists()
 
 
+@pytest.mark.filterwarnings("ignore:.* is locked; waiting")
 def test_a_dead_trainer_is_replaced_and_one_that_was_replaced_may_not_write(folder, monkeypatch):
     monkeypatch.setattr(workdir, "EXPIRY", 0.2)
     monkeypatch.setattr(workdir, "RENEWAL", 5)  # Or a renewal could fall on the takeover below.

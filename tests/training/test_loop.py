@@ -261,6 +261,8 @@ def test_another_model_or_a_second_trainer_is_refused(udke, unbroken):
     status, _, err = udke("train", *FLAGS, "--workdir", unbroken, "--config.model.stages=3")
     assert status == 1, err
     assert "model.stages was 2 and is now 3" in err
+    more = ("--config.train.steps=20", "--config.init=paper_small_x2")
+    assert "acts only at a run's first start" in udke("train", *FLAGS, "--workdir", unbroken, *more)[2]
     with workdir.locked(unbroken):
         status, _, err = udke("train", *FLAGS, "--workdir", unbroken)
     assert status == 1, err

@@ -2,6 +2,7 @@
 
 import json
 import runpy
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -129,6 +130,7 @@ def lowered(**parts):
     [
         ({"loss": lambda model, batch: batch.y.sum()}, "a scalar and a dict"),
         ({"loss": lambda model, batch: (batch.noise, {})}, "a scalar and a dict"),
+        ({"loss": lambda model, batch: (0.0, {"step": 1})}, "another name"),
         ({"simulate": lambda key, x: (x, x)}, "must return udke.Example"),
         ({"simulate": lambda key, x: udke_jax.Example(x, x, udke_jax.Blur(jnp.ones((1, 1)), 1), 0)}, "pictures x2"),
     ],
@@ -167,3 +169,12 @@ def test_a_loss_of_ones_own_gets_truths_that_fit_the_operator_and_can_build_on_t
     own = metrics(loss=loss)
     assert own["misfit"] < 0.5 / 255
     assert own["loss"] == pytest.approx(float(metrics()["loss"]), rel=1e-5)
+
+
+@pytest.mark.long
+def test_the_example_trains_past_bicubic_and_its_model_serves_a_command(udke, tmp_path, photos):
+    parts = ("--parts", Path(__file__).parents[2] / "examples/own_parts.py")
+    status, _, err = udke("train", "--config", "smoke", "--workdir", tmp_path / "run", *parts)
+    assert (status, "above bicubic" in err) == (0, True), err
+    status, _, err = udke("upscale", photos / "a.png", "-o", tmp_path / "big.png", "--model", tmp_path / "run", *parts)
+    assert status == 0, err

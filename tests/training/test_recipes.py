@@ -68,7 +68,10 @@ def test_a_new_compact_model_is_todays_and_no_recipe_leaves_the_estimator_random
     ("name", "flag"),
     [
         *(("paper_x2", f"camera.{kind}_share=1") for kind in ("grain", "highlight", "soft_scene", "oversharpened")),
-        *(("paper_x2", flag) for flag in ("camera.pool_share=0.5", "train.known_share=0.5", "train.window=32")),
+        *(
+            ("paper_x2", flag)
+            for flag in ("camera.pool_share=0.5", "camera.max_noise=30", "train.known_share=0.5", "train.window=32")
+        ),
         *(("compact_x2", flag) for flag in ("camera.periodic_share=0.5", "camera.drawn_size=9")),
         *(("deblur", flag) for flag in ("train.loss=l2", "model.dtype=bfloat16", "camera.wrap=false")),
         *(("deblur", flag) for flag in ("camera.estimate_share=1", "camera.families.mixture=1")),

@@ -41,7 +41,6 @@ def run(args: argparse.Namespace) -> int:
     from udke_jax.training.config import Parts
     from udke_jax.training.config_files import load_config
     from udke_jax.training.loop import check, train
-    from udke_jax.training.workdir import read_record
 
     with cluster.together():
         defined = run_parts(args.parts)
@@ -49,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
         parts = Parts(**{k: v for k, v in defined.items() if k in Parts._fields and v is not getattr(api, k, None)})
         if parts.model is not None and any("--config.model." in flag for flag in args.overrides):
             raise ValueError("--config.model has no effect on the model of --parts; change it in that file")
-        if not (args.config or read_record(folder)):
+        if not (args.config or folder.is_dir()):
             raise ValueError(f"{folder} holds no run to resume; start one with --config")
         config = load_config(args.config or f"{folder}/", args.overrides)
     if args.check:

@@ -33,7 +33,12 @@ _LETTERS = "eeeeeeetttttaaaaaooooiiiinnnnssssrrrhhhllddccuummffppggwybvkxjqz"
 
 
 def photos(name: str, draw: Callable[[int, int], Picture], count: int, side: int) -> list[Photo]:
-    return [Photo(f"{name}_{i:04d}", repr((name, i, side)), partial(draw, i, side)) for i in range(count)]
+    """In 8 bits, as most photos are."""
+
+    def load(seed: int) -> Picture:
+        return np.rint(255 * draw(seed, side)) / 255
+
+    return [Photo(f"{name}_{i:04d}", repr((name, i, side)), partial(load, i)) for i in range(count)]
 
 
 def pattern(seed: int, side: int) -> Picture:

@@ -72,7 +72,7 @@ def _compact(picture: Float[np.ndarray, "h w c"]) -> Pixels:
 def _shrunk(crop: Pixels, side: int) -> Pixels:
     """Pillow resizes 16 bits only a channel at a time."""
     planes = [Image.fromarray(crop[..., c]).resize((side, side), Image.Resampling.LANCZOS) for c in range(3)]
-    return np.stack(planes, -1)
+    return np.dstack(list(map(np.asarray, planes)))
 
 
 def batches(
@@ -88,7 +88,8 @@ def batches(
 
     Files stay open until the generator ends or is closed.
     """
-    tf, closed = tensorflow(), threading.Event()
+    tf = tensorflow()
+    closed = threading.Event()
 
     @lru_cache(_MAPS)
     def pixels(index: int) -> Pixels:

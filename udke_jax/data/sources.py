@@ -17,7 +17,6 @@ class Photo(NamedTuple):
     name: str
     identity: str  # Changes when the content may have.
     load: Callable[[], Float[np.ndarray, "h w c"]]  # Grey or RGB, in [0, 1].
-    alias: str = ""  # A TFDS photo's name by its index.
 
 
 def list_photos(folder: Path) -> list[Path]:
@@ -33,7 +32,8 @@ def from_files(
     folder: Path, files: list[Path], value_range: Range | None = None, flag: str = "--range="
 ) -> tuple[list[Photo], str]:
     """These files of the folder as one set, and its range in words."""
-    ranges, photos = find_ranges(files, value_range, folder, flag), []
+    ranges = find_ranges(files, value_range, folder, flag)
+    photos = []
     for path in files:
         stamp = (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
         identity = repr((str(path.resolve()), stamp, *filter(None, [ranges.uint16, ranges.other])))

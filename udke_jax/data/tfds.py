@@ -40,7 +40,8 @@ def from_tfds(
     spec: str, data_dir: str | None, default_split: str = "train", value_range: Range | None = None
 ) -> Iterator[Photo]:
     """`spec` is `NAME`, `NAME@SPLIT` or `NAME@SPLIT@FEATURE`. A set that is not yet on disk is downloaded."""
-    tf, tfds = tensorflow(), require("tensorflow_datasets", "train")
+    tf = tensorflow()
+    tfds = require("tensorflow_datasets", "train")
     from filelock import FileLock
 
     name, split, feature = [*spec.split("@"), "", ""][:3]
@@ -58,7 +59,8 @@ def from_tfds(
         with FileLock(root / ".udke-lock") if isinstance(root, Path) else contextlib.nullcontext():
             builder = tfds.builder(name, data_dir=data_dir or None)  # A builder reads the folder when it is made.
             builder.download_and_prepare()
-    split, decode = split or default_split, builder.info.features[feature].decode_example
+    split = split or default_split
+    decode = builder.info.features[feature].decode_example
 
     def load(label: str, encoded: Any) -> Float[np.ndarray, "h w c"]:
         try:
@@ -76,18 +78,21 @@ def from_tfds(
         decoders={feature: tfds.decode.SkipDecoding()},
         read_config=tfds.ReadConfig(add_tfds_id=True),
     )
-    file_name, taken = finder(builder, feature), set()
+    file_name = finder(builder, feature)
+    taken = {""}
     for index, example in enumerate(dataset):
-        alias, label = f"{builder.name}_{index:05d}", file_name(example)
-        label = label if label and label not in taken else alias
+        label = file_name(example)
+        if label in taken:
+            label = f"{builder.name}_{index:05d}"
         taken.add(label)
         identity = repr((builder.data_dir, split, feature, index, *filter(None, [value_range])))
-        yield Photo(label, identity, partial(load, label, example[feature]), alias if alias != label else "")
+        yield Photo(label, identity, partial(load, label, example[feature]))
 
 
 def finder(builder: Any, feature: str) -> Callable[[Mapping[str, Any]], str]:
     """From an example that was read with its `tfds_id` to its file's name, or to "" if the set does not tell."""
-    if builder.name == "div2k" and (ending := _DIV2K_ENDINGS.get(builder.builder_config.name)):
+    if builder.name == "div2k" and builder.builder_config.name in _DIV2K_ENDINGS:
+        ending = _DIV2K_ENDINGS[builder.builder_config.name]
         names = _div2k(builder.info.splits, ending, ending if feature == "lr" else "")
         return lambda example: names.get(_text(example["tfds_id"]), "")
     for key in (f"{feature}/filename", "file_name", "filename"):
@@ -105,9 +110,10 @@ def _div2k(splits: Any, key_ending: str, ending: str) -> dict[str, str]:
 
     names = {}
     for split in _DIV2K_FIRST.keys() & splits.keys():
-        info, first, hasher = splits[split], _DIV2K_FIRST[split], Hasher(split)
+        info = splits[split]
+        first = _DIV2K_FIRST[split]
         numbers = range(first, first + info.num_examples)
-        order = sorted((hasher.hash_key(f"{number:04d}{key_ending}.png"), number) for number in numbers)
+        order = sorted((Hasher(split).hash_key(f"{number:04d}{key_ending}.png"), number) for number in numbers)
         for file, length, end in zip(info.filenames, info.shard_lengths, accumulate(info.shard_lengths), strict=True):
             for place, (_, number) in enumerate(order[end - length : end]):
                 names[f"{file}__{place}"] = f"{number:04d}{ending}.png"

@@ -111,12 +111,14 @@ def photo(
 ) -> Example:
     """A picture that was resized, one from a camera, or one under plain blur, on the centre grid as theirs are."""
     kernel_key, noise_key, key = jax.random.split(key, 3)
-    draw, size = Draws(key, 80), pool.shape[-1]
+    draw = Draws(key, 80)
+    size = pool.shape[-1]
     drawn = (crop[1:, :, 1] == crop[:-1, :, 1]).mean() > 0.6  # A screenshot or a drawing, which is mostly resized.
     resized = draw.uniform() < camera.families["resize"] / sum(camera.families.values()) * jnp.where(drawn, 3, 1)
     resized &= draw.uniform() >= camera.pool_share * bool(len(pool))
     real = ~resized & (draw.uniform() < camera.finish_share)
-    grey, tuning = (draw.uniform() < camera.grey_share) | is_grey(crop), sample_tuning(draw)
+    grey = (draw.uniform() < camera.grey_share) | is_grey(crop)
+    tuning = sample_tuning(draw)
     tuning = oversharpened(Draws(jax.random.fold_in(key, 1), 5), tuning, camera.oversharpened_share)
 
     others = {**camera.families, "resize": 0, "gaussian": camera.families["gaussian"] + 1e-9}

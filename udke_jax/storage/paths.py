@@ -140,11 +140,6 @@ def taken(path: Location) -> bool:
     return os.path.lexists(path) if isinstance(path, Path) else path.exists()
 
 
-def refuse_existing(path: Location, overwrite: bool) -> None:
-    if not overwrite and taken(path):
-        raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
-
-
 def names(folder: Location) -> list[str]:
     """What the folder holds, which is nothing if it is absent."""
     try:

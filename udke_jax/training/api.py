@@ -94,7 +94,7 @@ def kernel_pool(config: ConfigDict, checked: bool = True) -> Float[np.ndarray, "
     return np.array([k if checked else ops.fitted(k, size) for k in kernels], np.float32).reshape(-1, size, size)
 
 
-def simulator(config: ConfigDict, pool: Float[Array, "kernels k k"], own: Any = None) -> Simulator:
+def simulator(config: ConfigDict, pool: Float[Array, "kernels k k"] | None, own: Any = None) -> Simulator:
     """That of `config.camera`, or the user's `own`, which takes and gives batches."""
     scale = config.model.scale
     if own is None:

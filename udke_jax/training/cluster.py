@@ -35,7 +35,8 @@ def join(detect: bool, coordinator: str | None, processes: Any, process_id: Any,
     for address in filter(None, (coordinator, bind)):
         _host_and_port(address)
     # GPU hosts would share out their autotuning, and wait for good for one that found its program in a cache.
-    if "xla_gpu_shard_autotuning" not in (flags := os.environ.get("XLA_FLAGS", "")):
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_gpu_shard_autotuning" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} --xla_gpu_shard_autotuning=false".strip()
     # The trainer handles SIGTERM itself, and JAX's own service would take the signal from it.
     jax.config.update("jax_enable_preemption_service", False)
@@ -82,10 +83,8 @@ def _local_gpus() -> list[int] | None:
     """
     if os.environ.get("JAX_LOCAL_DEVICE_IDS"):
         return None
-    if _count("OMPI_COMM_WORLD_LOCAL_SIZE"):
-        tasks, place = _count("OMPI_COMM_WORLD_LOCAL_SIZE"), _count("OMPI_COMM_WORLD_LOCAL_RANK")
-    else:
-        tasks, place = _slurm_tasks_here(), _count("SLURM_LOCALID")
+    tasks = _count("OMPI_COMM_WORLD_LOCAL_SIZE") or _slurm_tasks_here()
+    place = _count("OMPI_COMM_WORLD_LOCAL_RANK" if _count("OMPI_COMM_WORLD_LOCAL_SIZE") else "SLURM_LOCALID")
     if not tasks:
         return None
     visible = len(re.findall("[^,]+", os.environ.get("CUDA_VISIBLE_DEVICES", "")))
@@ -101,7 +100,8 @@ def _slurm_tasks_here() -> int:
     """0 outside Slurm, which writes the nodes' counts as in "2(x3),1"."""
     listed = os.environ.get("SLURM_STEP_TASKS_PER_NODE") or os.environ.get("SLURM_TASKS_PER_NODE", "")
     counts = [int(n) for n, times in re.findall(r"(\d+)(?:\(x(\d+)\))?", listed) for _ in range(int(times or 1))]
-    if (node := _count("SLURM_NODEID")) < len(counts):
+    node = _count("SLURM_NODEID")
+    if node < len(counts):
         return counts[node]
     return _count("SLURM_NTASKS") // (_count("SLURM_STEP_NUM_NODES") or 1)
 

@@ -143,7 +143,7 @@ def base_config() -> ConfigDict:
 
 def flattened(tree: Mapping[str, Any] | ConfigDict, prefix: str = "") -> dict[str, Any]:
     """By dotted names, and with tuples for lists."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in tree.items():
         if isinstance(value, dict | ConfigDict):
             flat |= flattened(value, f"{prefix}{key}.")
@@ -270,6 +270,9 @@ def unread_fields(config: ConfigDict, train: ConfigDict | None = None) -> Iterat
     unread = {f"camera.{name}": f'in the "{camera.simulation}" simulation' for name in names}
     if not camera.pools:
         unread |= dict.fromkeys(["camera.pool_share", "camera.flip_pools"], "without camera.pools")
+    # The deblurring recipe sets a level, which need not be undone to turn its noise off.
+    if not camera.any_noise_share and camera.max_noise != max(camera.noise_levels, default=0) and kind != "deblur":
+        unread["camera.max_noise"] = "without camera.any_noise_share"
     names = ["model.dtype"] if kind == "deblur" else []
     if train is not None:
         names += {"paper": ["train.window", "train.known_share"], "deblur": ["train.loss"]}.get(kind, [])

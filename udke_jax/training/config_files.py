@@ -43,9 +43,12 @@ def load_config(name: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
 
 
 def _read(name: str) -> ConfigDict:
+    folder = paths.parse(name)
     shipped = (CONFIGS / f"{name}.py").exists()  # `--config smoke --workdir smoke` means the shipped one.
-    record = None if shipped else read_record(paths.parse(name))
-    if record:
+    if folder.is_dir() and not shipped:
+        record = read_record(folder)
+        if not record:
+            raise ValueError(f"{folder} holds no run to resume; start one with a config")
         return record.config
     path, argument = _find(name)  # DEFINE_config_file would cut the path at its first colon.
     own = path.resolve().parent != CONFIGS.resolve()

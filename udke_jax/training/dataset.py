@@ -62,7 +62,7 @@ def gather(
         ranked = sorted(real or drawn, key=lambda photo: zlib.crc32(ascii(photo.name).encode()))
         count = max(1, min(config.data.validation, len(ranked) // 4))
         validation.write_set(copy, ranked[:count], kernels, config, simulate)
-    test_set = stored.read_set(copy, config.model.scale)
+    test_set = stored.read_set(copy)
     everything = real + drawn
 
     # By content, since photos may have been added or renamed since the set was made.

@@ -40,7 +40,7 @@ from udke_jax.training.workdir import Plan, locked, plan, read_record, saved_ste
 
 
 def train(
-    config: ConfigDict | str,
+    config: ConfigDict | str | os.PathLike[str],
     workdir: str | os.PathLike[str],
     model: Model | None = None,
     loss: Callable[..., Any] | None = None,
@@ -52,7 +52,7 @@ def train(
     The workdir records which of the last three arguments were given, and a resume needs the same.
 
     Args:
-        config: As `load_config` gives it, or a name for `load_config`.
+        config: As `load_config` gives it, or a name for `load_config`. The workdir's own path resumes it as it was.
         workdir: A folder, or gs://BUCKET/PATH. One that has other files under a run's names is refused.
         model: The model to train, in place of the one that `config.model` describes. It is left unchanged. Its weights
             are the start, unless `config.init` names others.
@@ -60,7 +60,7 @@ def train(
         simulate: `(key, sharp) -> Example`, from pictures `(batch, H, W, 3)` in [0, 1]. It runs under `jit`, on one
             picture at a time, and makes the validation set too.
     """
-    config = load_config(config) if isinstance(config, str) else config
+    config = config if isinstance(config, ConfigDict) else load_config(config)
     with contextlib.ExitStack() as stack:
         stack.enter_context(_logging_left_alone())
         Run(config, paths.parse(workdir), Parts(model, loss, simulate), stack).to_end()
@@ -162,6 +162,7 @@ class Run:
         self.writer: saving.Writer | None = None
         with cluster.together():
             record = plan(folder, config, parts, self.mesh.size).record  # What is refused leaves no trace.
+        with cluster.together():
             self.monitor = Monitor(record.config)
             if jax.process_count() == 1:  # Nothing needs saving yet, but the lock should go. Other hosts would hang.
                 stack.enter_context(self.monitor.raising_on_sigterm())

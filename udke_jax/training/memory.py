@@ -16,12 +16,14 @@ from udke_jax.training.config import Phase
 def check_fit(step: jax.stages.Compiled, config: ConfigDict, phase: Phase, mesh: Mesh) -> str:
     """What the step needs, against what there is. Raise MemoryError if the devices cannot hold it."""
     device = mesh.local_devices[0]
-    needed, present = needs(step), capacity(device)
+    needed = needs(step)
+    present = capacity(device)
     if not needed:
         return "compiles, but the compiler gives no estimate of its memory"
     place = f"each {device.device_kind}"
     if device.platform == "cpu":  # Its devices share one memory.
-        needed, place = needed * len(mesh.local_devices), "this machine"
+        needed *= len(mesh.local_devices)
+        place = "this machine"
     if not present:
         return f"needs {needed / 1e9:.2f} GB on {place}, which does not say how much it has"
     summary = f"needs {needed / 1e9:.2f} GB of the {present / 1e9:.2f} GB on {place}"
@@ -68,18 +70,15 @@ def _remedy(config: ConfigDict, phase: Phase, mesh: Mesh, excess: float = 1) -> 
         own = name in config.pretrain.get(phase.name, ())
         return f"--config.{f'pretrain.{phase.name}' if own else 'train'}.{name}"
 
-    train, share = phase.train, phase.train.batch // mesh.size
+    train = phase.train
+    share = train.batch // mesh.size
     parts = next((n for n in range(1, share + 1) if share % n == 0 and n > train.accumulate * excess), share)
-    cures, spent = [], []
-    if train.remat or train.stages == 1:
-        spent.append("remat is on already" if train.remat else "remat saves nothing with one stage")
-    else:
+    cures = []
+    if train.stages > 1 and not train.remat:
         cures.append(flag("remat"))
     if parts > train.accumulate:
         cures.append(f"{flag('accumulate')}={parts}")
-    else:
-        spent.append("accumulate is down to one patch at a time")
     advice = f"Try {' or '.join(cures)}, which changes only the speed" if cures else f"Lower {flag('patch')}"
     if mesh.local_devices[0].platform == "gpu":
-        spent.append("JAX takes 75% of a GPU unless XLA_CLIENT_MEM_FRACTION gives it more")
-    return "; ".join([advice, *spent])
+        advice += "; JAX takes 75% of a GPU unless XLA_CLIENT_MEM_FRACTION gives it more"
+    return advice

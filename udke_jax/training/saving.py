@@ -39,6 +39,7 @@ def save_checkpoint(folder: Location, step: int, state: State, before_commit: Ca
     with _manager() as (manager, scratch):
         manager.save(step, args=ocp.args.StandardSave(jax.tree.map(np.asarray, state._asdict())), force=True)
         (scratch / str(step) / COMMIT).unlink(missing_ok=True)
+        (scratch / str(step) / "default" / COMMIT).touch()  # Without this one, a folder needs no commit to count.
         paths.copy_folder(scratch / str(step), folder / str(step), last=[METADATA])
     before_commit()
     paths.write_bytes(folder / str(step) / COMMIT, b"")

@@ -126,6 +126,8 @@ def _checked(result: Any) -> dict[str, Array]:
     """A loss's metrics, with its value under "loss"."""
     if isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict):
         metrics = {**result[1], "loss": result[0]}
+        if taken := metrics.keys() & {"step", "stop", "phase"}:
+            raise ValueError(f"the trainer has a metric {min(taken)!r} of its own; give the loss's another name")
         if all(jnp.isscalar(value) for value in metrics.values()):
             return {name: jnp.float32(value) for name, value in metrics.items()}
     raise ValueError("loss must return a scalar and a dict of scalars to log, which may be empty")

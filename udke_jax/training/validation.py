@@ -80,7 +80,8 @@ def _simulated(photos: Sequence[Photo], config: ConfigDict, simulate: Any) -> ca
         height, width = (n // scale * scale for n in sharp.shape[:2])
         batch = degrade(key, sharp[None, :height, :width])
         x, y, kernel, noise = (np.asarray(values[0]) for values in (batch.x, batch.y, batch.blur, batch.noise))
-        made.append(cases.Case(photo.name, float(noise), "simulated", kernel, partial(tuple, (x.clip(0, 1), y))))
+        load: Any = partial(tuple, (x.clip(0, 1), y))
+        made.append(cases.Case(photo.name, float(noise), "simulated", kernel, load))
     # A blind result at scale 1 is known only up to a shift.
     return cases.TestSet("validation", PROTOCOLS["levin" if scale == 1 else "camera"], scale, made, None)
 

@@ -6,6 +6,7 @@ import json
 import secrets
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -129,10 +130,8 @@ def plan(folder: Location, config: ConfigDict, parts: Parts, devices: int) -> Pl
     """Check the config and the parts against the run in the folder, if there is one. It writes nothing."""
     config = with_defaults(config)
     record = read_record(folder)
-    if (
-        not any(checkpoints(folder / "checkpoints" / phase) for phase in paths.names(folder / "checkpoints"))
-        or not record
-    ):
+    begun = any(checkpoints(folder / "checkpoints" / phase) for phase in paths.names(folder / "checkpoints"))
+    if not (record and begun):
         # A start that never saved is simply repeated.
         _require_free(folder, config, claimed=bool(record))
         record = None
@@ -173,7 +172,7 @@ def _listed(parts: dict[str, str]) -> str:
 def _changes(folder: Location, record: Record, config: ConfigDict, parts: Parts) -> dict[str, str]:
     """Those that the checkpoints do not fit are refused."""
     old = flattened(record.config) | record.parts
-    new = flattened(config) | parts.names()
+    new = flattened(json.loads(config.to_json())) | parts.names()
     names = [name for name in old | new if old.get(name) != new.get(name)]
     changes = {name: f"{name} was {old.get(name)!r} and is now {new.get(name)!r}" for name in names}
     structural = (".stages", ".optimiser", ".learn")
@@ -187,6 +186,12 @@ def _changes(folder: Location, record: Record, config: ConfigDict, parts: Parts)
             f"{folder} holds a run of another model config: {'; '.join(changes[name] for name in fixed)}. Leave out "
             "--config to resume it with its own, or choose a new workdir, which --config.init can start from this one"
         )
+    for name in ("init", "data.validation"):
+        if name in changes and new[name]:
+            raise ValueError(
+                f"{changes[name]}, but it acts only at a run's first start. Leave out --config to resume {folder} "
+                "as it began, or choose a new workdir"
+            )
     return changes
 
 
@@ -231,6 +236,7 @@ def locked(folder: Location) -> Iterator[Callable[[], None]]:
             if isinstance(folder, Path):
                 stack.enter_context(FileLock(folder / ".lock0", timeout=0))
             elif before := holder():
+                warnings.warn(f"{folder} is locked; waiting up to {EXPIRY:g} s for a sign of its holder", stacklevel=2)
                 deadline = time.monotonic() + EXPIRY
                 while holder() == before and time.monotonic() < deadline:
                     time.sleep(RENEWAL / 10)
