@@ -10,7 +10,7 @@ from udke_jax.imagefiles import formats, images
 from udke_jax.imagefiles.picture import Picture
 from udke_jax.imagefiles.transfer import transfer
 from udke_jax.photo.options import Framing
-from udke_jax.resampling.grid import nearest
+from udke_jax.resampling import nearest
 
 RGB = np.uint8(np.indices((24, 32, 3)).transpose(1, 2, 3, 0) @ (3, 4, 25))
 

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -21,9 +22,19 @@ def test_imports_run_down_the_table_in_contributing():
     order = re.findall(r"^\| `(\w+)/` \|", (ROOT / "CONTRIBUTING.md").read_text(), re.MULTILINE)
     assert set(order) == {path.parent.name for path in (ROOT / "udke_jax").glob("*/__init__.py")}
     for index, folder in enumerate(order):
-        above = set(order[:index]) if folder != "legacy" else set()
+        above = set(order[:index])
         for path in (ROOT / "udke_jax" / folder).rglob("*.py"):
             assert not imported(path) & above, path
+
+
+def test_no_module_imports_itself_by_way_of_others():
+    names = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "udke_jax").rglob("*.py")}
+    graph = {name: set() for name in names}
+    for name, path in names.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                graph[name] |= {node.module, *(f"{node.module}.{each.name}" for each in node.names)} & names.keys()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(names)
 
 
 def test_upscaling_an_array_loads_no_codec_and_the_solvers_only_jax():

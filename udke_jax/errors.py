@@ -19,10 +19,6 @@ class Interrupted(KeyboardInterrupt):
         self.signal = signal
 
 
-class ItemFailed(UserWarning):
-    """One picture of many has failed, and the others go on."""
-
-
 def in_user_code(error: BaseException | None) -> bool:
     """Whether this error, or one that caused it, passed through the user's own parts or config."""
     if error is None:

@@ -4,6 +4,7 @@ import importlib
 import importlib.machinery
 import importlib.util
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -11,8 +12,25 @@ from typing import Any
 from udke_jax.errors import USER_MODULES, in_user_code
 
 
-def load(name: str) -> dict[str, Any]:
-    """Run a file or a module, as `--parts` takes it, and return the names that it defines."""
+def run_parts(names: Iterable[str]) -> dict[str, Any]:
+    """Run what `--parts` names, and return the names that they define. Files that hold such a `model` then open."""
+    defined: dict[str, Any] = {}
+    for name in names:
+        defined |= _load(name)
+    if "model" in defined:
+        from udke_jax.model.weights import register
+
+        register(defined["model"])
+    return defined
+
+
+def source(name: str) -> bytes:
+    """The code of one of those."""
+    spec = None if name.endswith(".py") else importlib.util.find_spec(name)
+    return Path(spec.origin if spec and spec.origin else name).read_bytes()
+
+
+def _load(name: str) -> dict[str, Any]:
     path = Path(name)
     if path.suffix == ".py":
         if not path.is_file():

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from udke_jax.evaluation import cases
 from udke_jax.evaluation.protocols import PROTOCOLS, observe
-from udke_jax.resampling.interpolation import bicubic
+from udke_jax.resampling import bicubic
 
 
 @pytest.mark.parametrize("scale", [2, 3, 4])

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from udke_jax.kernels import centre_grid
-from udke_jax.resampling.interpolation import shift
+from udke_jax.resampling import shift
 
 
 @pytest.fixture(scope="module")

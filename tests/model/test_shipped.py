@@ -78,6 +78,7 @@ def test_a_known_kernel_beats_a_wrong_one_in_colour_and_in_grey(photo):
     assert reference.psnr(grey, sharp[..., 1:2]) > right - 0.5
 
 
+@pytest.mark.long
 def test_calling_the_deblurring_model_finds_the_kernel_that_deblur_does(photo):
     shaken = ndimage.correlate(photo[:200, 130:330] / np.float32(255), trail(25)[..., None])
     called = np.asarray(udke.load_model("deblur")(shaken[None], 1.0)[1][-1, 0])

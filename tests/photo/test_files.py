@@ -13,7 +13,7 @@ from udke_jax.photo import pipeline
 from udke_jax.photo.files import Upload, upscale_file
 from udke_jax.photo.options import Framing, Options
 from udke_jax.photo.samples import check_layout
-from udke_jax.resampling.grid import nearest
+from udke_jax.resampling import nearest
 
 GREY = RGB[..., 0]
 

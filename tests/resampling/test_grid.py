@@ -6,8 +6,7 @@ from PIL import Image
 
 from udke_jax.kernels import ops
 from udke_jax.photo.options import Framing
-from udke_jax.resampling.grid import Axis, Grid, by_area, cubic, resample
-from udke_jax.resampling.interpolation import lanczos
+from udke_jax.resampling import Axis, Grid, by_area, cubic, lanczos, resample
 
 PLANE = np.random.default_rng(0).random((37, 30), np.float32)
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from PIL import Image
 
-from udke_jax.resampling.interpolation import bicubic
+from udke_jax.resampling import bicubic
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

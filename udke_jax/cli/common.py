@@ -8,13 +8,9 @@ import re
 import sys
 import warnings
 import zlib
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from udke_jax import plugins
 from udke_jax.choices import PASSES
-from udke_jax.errors import ItemFailed
 from udke_jax.reporting.text import printable
 
 _CACHE_BYTES = 400 * 2**20
@@ -35,7 +31,7 @@ def tell(line: str) -> None:
 
 def show_warning(message: Warning | str, *_: object) -> None:
     if not ((entry := re.match(_UNREADABLE_ENTRY, str(message))) and _remove_damaged(entry[1])):
-        say(f"{'error' if isinstance(message, ItemFailed) else 'warning'}: {message}")
+        say(f"warning: {message}")
 
 
 def use_compilation_cache(by_default: bool = True) -> None:
@@ -78,18 +74,6 @@ def _remove_damaged(program: str) -> bool:
         except OSError:  # JAX's own warning is then shown.
             continue
     return removed
-
-
-def run_parts(names: Sequence[str]) -> dict[str, Any]:
-    """The names that the user's files define. Files that hold such a `model` then open."""
-    defined: dict[str, Any] = {}
-    for name in names:
-        defined |= plugins.load(name)
-    if "model" in defined:
-        from udke_jax.model.weights import register
-
-        register(defined["model"])
-    return defined
 
 
 def add_passes_flag(parser: argparse.ArgumentParser) -> None:

@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
     from udke_jax.photo.api import upscale
     from udke_jax.photo.options import choose_model
     from udke_jax.reporting import figures
-    from udke_jax.resampling.interpolation import bicubic
+    from udke_jax.resampling import bicubic
     from udke_jax.storage.outputs import check_outputs
     from udke_jax.storage.paths import write_bytes
 

@@ -12,7 +12,8 @@ from collections.abc import Sequence
 
 from udke_jax import __version__, errors
 from udke_jax.cli import convert, demo, evaluate, kernels, serve, tables, train, upscale
-from udke_jax.cli.common import run_parts, say, show_warning
+from udke_jax.cli.common import say, show_warning
+from udke_jax.plugins import run_parts
 
 _DEBUG = "show the traceback of every error, as UDKE_DEBUG=1 does"
 
@@ -62,7 +63,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = show_warning  # type: ignore[assignment]
         try:
-            if args.command != "train":  # There they run later: building a model would start JAX before its cluster.
+            # Building a model starts JAX, which a trainer's cluster and the page's worker must do themselves.
+            if args.command not in ("train", "serve"):
                 run_parts(getattr(args, "parts", ()))
             return int(args.run(args))
         except errors.BAD_INPUT as error:

@@ -8,7 +8,8 @@ import signal
 import warnings
 
 from udke_jax import errors
-from udke_jax.cli.common import run_parts, say, show_warning, use_compilation_cache
+from udke_jax.cli.common import say, show_warning, use_compilation_cache
+from udke_jax.plugins import run_parts
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

@@ -1,9 +1,9 @@
 """`udke tables`."""
 
 import argparse
-import importlib.util
 from pathlib import Path
 
+from udke_jax import plugins
 from udke_jax.cli.common import say, use_compilation_cache
 from udke_jax.cli.evaluate import add_range_flag
 
@@ -57,13 +57,8 @@ def run(args: argparse.Namespace) -> int:
         value_range=args.value_range,
     )
     models = [load_model(name) for name in args.models]
-    code = [_source(name) for name in args.parts]
+    code = [plugins.source(name) for name in args.parts]
     gaussian_set = args.gaussian_set or usual
     write_tables(models, selection, gaussian_set, args.output, args.results, args.save_inputs, args.overwrite, code)
     say(f"wrote tables.md, tables.tex and stages.png to {args.output}")
     return 0
-
-
-def _source(parts: str) -> bytes:
-    spec = None if parts.endswith(".py") else importlib.util.find_spec(parts)
-    return Path(spec.origin if spec and spec.origin else parts).read_bytes()

@@ -2,7 +2,8 @@
 
 import argparse
 
-from udke_jax.cli.common import run_parts, tell, use_compilation_cache
+from udke_jax.cli.common import tell, use_compilation_cache
+from udke_jax.plugins import run_parts
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

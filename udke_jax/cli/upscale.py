@@ -1,7 +1,6 @@
 """`udke upscale` and `udke deblur`."""
 
 import argparse
-import importlib.util
 import io
 import json
 import os
@@ -11,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from udke_jax import __version__, choices
+from udke_jax import __version__, choices, plugins
 from udke_jax.cli.common import add_passes_flag, say, use_compilation_cache
 from udke_jax.errors import BAD_INPUT, explain
 from udke_jax.imagefiles import formats
@@ -180,11 +179,8 @@ def _settings(args: argparse.Namespace, options: "Options") -> list[bytes]:
 
     flags = {name: value for name, value in vars(args).items() if name not in _INCIDENTAL}
     flags |= {"scale": options.framing.scale, "kernel": np.asarray(options.kernel).tolist(), "model": None}
-    files = [locate(args.model)] if args.model else []
-    for name in args.parts:
-        module = None if name.endswith(".py") else importlib.util.find_spec(name)
-        files.append(Path(module.origin if module and module.origin else name))
-    return [json.dumps([__version__, flags], sort_keys=True).encode(), *(file.read_bytes() for file in files)]
+    files = [locate(args.model).read_bytes()] if args.model else []
+    return [json.dumps([__version__, flags], sort_keys=True).encode(), *files, *map(plugins.source, args.parts)]
 
 
 def _restore(

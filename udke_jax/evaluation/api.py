@@ -73,8 +73,7 @@ def evaluate(
         The rows of `results.json`'s "summary": one for each set, noise level and method.
     """
     options = {name: value for name, value in locals().items() if name not in ("log", "test_sets")}
-    for name in listed(parts):
-        plugins.load(name)
+    plugins.run_parts(listed(parts))
     check_options(strength, passes)
     if save_images and (output is None or model is None):
         raise ValueError("--save-images keeps a model's results in the output folder, so it needs --model and -o")

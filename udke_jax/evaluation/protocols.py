@@ -11,7 +11,7 @@ from scipy import ndimage, signal
 from udke_jax.choices import GRIDS
 from udke_jax.kernels.ops import Kernel
 from udke_jax.operators.blur import Blur
-from udke_jax.resampling.interpolation import cubic
+from udke_jax.resampling import cubic
 
 _CHOICES: dict[str, tuple[object, ...]] = {
     "kernels": ("pool", "anisotropic", "isotropic", "gaussian8", "none"),

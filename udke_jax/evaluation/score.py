@@ -17,7 +17,7 @@ from udke_jax.model.programs import compilations
 from udke_jax.photo import pipeline
 from udke_jax.photo.options import Framing, Options
 from udke_jax.photo.samples import of_array
-from udke_jax.resampling.interpolation import bicubic, shift
+from udke_jax.resampling import bicubic, shift
 from udke_jax.resources import serial_blas
 
 Row = dict[str, Any]

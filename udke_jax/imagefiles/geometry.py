@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 if TYPE_CHECKING:  # It would bring JAX, which reading a picture does not need.
-    from udke_jax.resampling.grid import Grid
+    from udke_jax.resampling import Grid
 
 PIXEL_SCALE, TIE_POINTS, MATRIX, KEYS, DOUBLES, NAMES, RPC = 33550, 33922, 34264, 34735, 34736, 34737, 50844
 TYPES = {PIXEL_SCALE: "d", TIE_POINTS: "d", MATRIX: "d", KEYS: "H", DOUBLES: "d", NAMES: "s", RPC: "d"}

@@ -11,7 +11,7 @@ from PIL import ExifTags, TiffTags
 
 from udke_jax.imagefiles import exif, geometry
 from udke_jax.imagefiles.picture import Exif, Iptc, Metadata
-from udke_jax.resampling.grid import Grid
+from udke_jax.resampling import Grid
 
 # The names of EXIF fields, XMP properties and GDAL items. Makers hide serial numbers and positions in their note.
 _PRIVATE = re.compile(

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from udke_jax.degradation.xla import HIGHEST
-from udke_jax.resampling.interpolation import windowed_sinc
+from udke_jax.resampling import windowed_sinc
 
 
 def positions(size: int) -> Float[np.ndarray, " size"]:

@@ -7,7 +7,7 @@ import numpy as np
 from udke_jax.choices import KERNELS
 from udke_jax.kernels.centre_grid import centred_size, positions
 from udke_jax.kernels.ops import Kernel, trimmed
-from udke_jax.resampling.interpolation import cubic, lanczos, windowed_sinc
+from udke_jax.resampling import cubic, lanczos, windowed_sinc
 
 # Each is a function of the distance in LR pixels.
 RESIZERS = {

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from udke_jax.resampling.grid import Axis, Grid, resample
+from udke_jax.resampling import Axis, Grid, resample
 
 Kernel = Float[np.ndarray, "k k"]
 

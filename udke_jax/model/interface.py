@@ -22,7 +22,7 @@ from udke_jax.model.config import BUILT_IN, ModelConfig
 from udke_jax.model.programs import CachedJit, TileRestorer, finite
 from udke_jax.model.unroll import Hypers, Image, Kernel, Observation, Running, Weight, observe, unroll
 from udke_jax.model.variables import has_state
-from udke_jax.resampling.interpolation import shift
+from udke_jax.resampling import shift
 
 Picture = Float[np.ndarray, "h w c"]
 

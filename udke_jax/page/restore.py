@@ -15,8 +15,7 @@ from udke_jax.imagefiles.picture import Picture, is_fraction
 from udke_jax.model.interface import Model
 from udke_jax.model.store import load_model, shipped_names
 from udke_jax.model.tiles import STEP
-from udke_jax.page import views
-from udke_jax.page.worker import Message, Order
+from udke_jax.page import Message, Order, views
 from udke_jax.photo import files
 from udke_jax.photo.options import Framing, Options
 

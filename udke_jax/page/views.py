@@ -18,7 +18,7 @@ _STRIP = 256  # Rows at a time, so that a large picture is never held as floats.
 
 
 def levels_of(picture: Picture) -> Levels:
-    """A deep picture that uses little of its range, such as a thermogram, is stretched so that it can be seen."""
+    """A 16-bit picture that uses little of its range, such as a thermogram, is stretched so that it can be seen."""
     step = max(1, min(picture.pixels.shape[:2]) // 500)
     values, _ = split_alpha(picture.pixels[::step, ::step][..., picture.shown_channels()])
     missing = nodata.find(values, picture.metadata.nodata)

@@ -13,12 +13,11 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from udke_jax.errors import BAD_INPUT, explain
+from udke_jax.page import Message, Order
 
-Message = dict[str, Any]  # Its "step" says how far a run is.
 _DIED = "the work ended unexpectedly. It may have run out of memory; any other cause is in the server's terminal"
 
 
@@ -28,17 +27,6 @@ class Setup(NamedTuple):
     models: Sequence[str]  # If there are none, the shipped ones are offered.
     parts: Sequence[str]
     prepare: Callable[[], object]  # Each new process calls this first.
-
-
-class Order(NamedTuple):
-    """One run, as the page asks for it."""
-
-    upload: Path
-    name: str
-    folder: Path  # For the results. Deleting it stops the run at its next report.
-    settings: str  # The form's values, as a query string.
-    region: str  # X,Y,W,H, or empty for the part with the most detail.
-    whole: bool  # Otherwise a large picture gets only a preview.
 
 
 class Worker:

@@ -17,7 +17,7 @@ from udke_jax.photo import pipeline
 from udke_jax.photo.options import Options, Plan
 from udke_jax.photo.samples import check_declared, of_picture, stored_type, to_pixels
 from udke_jax.reporting import figures
-from udke_jax.resampling.grid import Axis, Grid, nearest, resample, within
+from udke_jax.resampling import Axis, Grid, nearest, resample, within
 from udke_jax.resources import check_size
 from udke_jax.storage.paths import npy_bytes
 

@@ -5,7 +5,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from udke_jax.kernels.ops import Kernel, rescaled
-from udke_jax.resampling.grid import Axis, Grid, resample
+from udke_jax.resampling import Axis, Grid, resample
 
 Image = Float[np.ndarray, "height width c"]
 

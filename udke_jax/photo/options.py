@@ -21,7 +21,7 @@ from udke_jax.model import tiles
 from udke_jax.model.interface import Estimate, Model
 from udke_jax.model.store import load_model, shipped_names
 from udke_jax.model.variables import for_inference
-from udke_jax.resampling.grid import Axis, Grid
+from udke_jax.resampling import Axis, Grid
 from udke_jax.resources import check_size
 
 ModelSource = Model | str | os.PathLike[str] | None

@@ -24,8 +24,7 @@ from udke_jax.photo.exposure import Exposure
 from udke_jax.photo.options import Framing, Plan, deblurring_model
 from udke_jax.photo.samples import Samples, fill_unknown
 from udke_jax.photo.tiled import Progress
-from udke_jax.resampling.grid import by_area, resample, within
-from udke_jax.resampling.interpolation import lanczos
+from udke_jax.resampling import by_area, lanczos, resample, within
 from udke_jax.resources import serial_blas
 
 Image = Float[np.ndarray, "height width c"]

@@ -10,7 +10,7 @@ from udke_jax.estimators.jpeg import of_table
 from udke_jax.imagefiles import nodata
 from udke_jax.imagefiles.nodata import Mask
 from udke_jax.imagefiles.picture import Floats, Layout, Picture, Pixels, from_float, is_fraction, to_float
-from udke_jax.resampling.grid import Grid, nearest
+from udke_jax.resampling import Grid, nearest
 
 
 class Samples(NamedTuple):

@@ -17,7 +17,7 @@ from udke_jax.model import tiles
 from udke_jax.model.interface import Estimate, Measurement, Picture
 from udke_jax.model.programs import finite
 from udke_jax.photo.options import Plan
-from udke_jax.resampling.interpolation import shift
+from udke_jax.resampling import shift
 from udke_jax.resources import release_memory
 
 Kernels = Float[np.ndarray, "stages k k"]

@@ -18,7 +18,7 @@ from udke_jax.model.config import ModelConfig
 from udke_jax.model.interface import Model
 from udke_jax.model.weights import build, parts_of
 from udke_jax.operators.blur import Blur
-from udke_jax.resampling.interpolation import shift
+from udke_jax.resampling import shift
 from udke_jax.simulation import camera, plain
 from udke_jax.simulation.example import Example, margin, non_negative
 from udke_jax.training.compact_loss import compact_loss

@@ -17,7 +17,7 @@ from ml_collections import ConfigDict
 from udke_jax.model.interface import Model
 from udke_jax.model.variables import Frozen, Weights, weights_of
 from udke_jax.model.weights import build
-from udke_jax.resampling.interpolation import shift
+from udke_jax.resampling import shift
 from udke_jax.simulation.example import margin
 from udke_jax.training.api import matmul_precision, recipe_loss, simulate_each, simulator
 from udke_jax.training.config import LEARNERS, Phase

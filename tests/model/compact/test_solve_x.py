@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from udke_jax.degradation.space_to_depth import to_depth, to_space
 from udke_jax.model.compact.solves import first_canvas, inside, misfit, solve_x
-from udke_jax.resampling.interpolation import bicubic
+from udke_jax.resampling import bicubic
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -18,7 +18,7 @@ from udke_jax.evaluation.cases import Picture, TestSet
 from udke_jax.evaluation.datasets.names import CHOOSE
 from udke_jax.evaluation.metrics import luma
 from udke_jax.imagefiles.sets import Ranges
-from udke_jax.resampling.interpolation import bicubic
+from udke_jax.resampling import bicubic
 
 Thumbnail = Float[np.ndarray, "16 16"]
 

@@ -20,7 +20,7 @@ from udke_jax.model.compact import features
 from udke_jax.model.layers import box, local_mean, safe_sqrt
 from udke_jax.model.unroll import Kernel, Observation, Weight
 from udke_jax.operators.blur import Blur
-from udke_jax.resampling.interpolation import bicubic, windowed_sinc
+from udke_jax.resampling import bicubic, windowed_sinc
 from udke_jax.solvers.image import deconvolve
 from udke_jax.solvers.kernel import solve_k
 

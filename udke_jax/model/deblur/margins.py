@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
 from udke_jax.model.layers import local_mean
+from udke_jax.model.unroll import Image, Kernel, Observation
 from udke_jax.operators.blur import Blur
-
-if TYPE_CHECKING:
-    from jaxtyping import Array, Bool, Float, Int
-
-    from udke_jax.model.unroll import Image, Kernel, Observation
 
 WHITE = 0.985  # A brighter sample may have been clipped.
 

@@ -15,8 +15,7 @@ from udke_jax.model.deblur.estimator import RATIO, Judged, levels, spot, weakene
 from udke_jax.model.interface import Measurement, Model, Picture
 from udke_jax.model.programs import CachedJit, finite
 from udke_jax.model.unroll import Observation
-from udke_jax.resampling.grid import Axis, Grid, resample
-from udke_jax.resampling.interpolation import lanczos
+from udke_jax.resampling import Axis, Grid, lanczos, resample
 
 _CANVASES, _SUPPORTS = (160, 320, 640), (31, 63)  # Each pair is compiled once.
 _ISLAND = 0.03  # A separate patch of a kernel with less of its weight is taken for noise.

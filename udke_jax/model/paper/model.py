@@ -23,7 +23,7 @@ from udke_jax.model.layers import HypaNet, local_mean, training, with_channel
 from udke_jax.model.paper.networks import KernelNet, UNet
 from udke_jax.model.tiles import TILE
 from udke_jax.model.unroll import Hypers, Image, Kernel, Observation, Weight
-from udke_jax.resampling.interpolation import bicubic
+from udke_jax.resampling import bicubic
 from udke_jax.solvers.image import solve_x
 from udke_jax.solvers.kernel import solve_k
 

@@ -1,1 +1,0 @@
-"""Interpolation, and moving pictures between pixel grids."""
