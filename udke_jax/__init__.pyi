@@ -7,6 +7,7 @@ from .model.paper.model import PaperModel
 from .model.store import load_model, save_model
 from .model.variables import freeze
 from .operators.blur import Blur
+from .operators.restore import restore
 from .photo.api import deblur, estimate_kernel, upscale
 from .photo.pipeline import Result
 from .simulation.example import Example

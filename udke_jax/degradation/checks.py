@@ -23,6 +23,11 @@ def as_scale(scale: int) -> int:
     return int(scale)
 
 
+def check_boundary(boundary: str) -> None:
+    if boundary not in ("wrap", "valid"):
+        raise ValueError(f"boundary is {boundary!r}; choose 'wrap' or 'valid'")
+
+
 def as_image(name: str, image: ArrayLike) -> Float[Array, "*batch height width channels"]:
     if np.ma.is_masked(image):
         raise ValueError(f"{name} has masked samples, which would count like any other; fill them in first")

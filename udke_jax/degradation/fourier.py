@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -34,6 +35,11 @@ def taps(size: int, scale: int) -> tuple[np.ndarray, np.ndarray]:
 def waves(offsets: np.ndarray, length: int, count: int) -> Complex[np.ndarray, "offsets count"]:
     """The first `count` frequencies of a shift by each offset, on a circle of `length` pixels."""
     return np.exp(2j * np.pi * (np.outer(offsets, np.arange(count)) % length) / length)
+
+
+def fast_length(length: int) -> int:
+    """The least length from this one up with no prime factor above 5."""
+    return next(n for n in itertools.count(length) if 30**20 % n == 0)
 
 
 def spectrum(planes: Float[Array, "*batch h w"]) -> Complex[Array, "*batch h half"]:

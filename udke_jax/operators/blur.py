@@ -6,9 +6,11 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from udke_jax.degradation import checks, fourier
 from udke_jax.degradation.blur import degrade, degrade_adjoint
 from udke_jax.solvers.image import solve_x
 from udke_jax.solvers.kernel import solve_k
@@ -32,7 +34,7 @@ class Blur:
         boundary: "wrap", or "valid" to count only the samples whose window lies inside x.
         weights: Non-negative, and broadcast to y. A clipped or missing sample has the weight 0.
 
-    >>> blur = Blur(jax.numpy.ones((3, 3)) / 9, scale=2)
+    >>> blur = Blur(jnp.ones((3, 3)) / 9, scale=2)
     >>> x = jax.random.uniform(jax.random.key(0), (16, 16, 3))
     >>> y = blur(x)
     >>> y.shape, blur.solve_x(y, 0 * x, 0.01).shape, blur.solve_k(y, x, 0.01).kernel.shape
@@ -76,3 +78,22 @@ class Blur:
             floor_alpha=floor_alpha,
         )
         return dataclasses.replace(self, kernel=kernel)
+
+    def with_margin(self, y: ArrayLike) -> tuple[Float[Array, "*batch rows columns c"], Blur, list[tuple[int, int]]]:
+        """The problem on a larger x, which holds all that y's samples saw, so that none wraps and none is left out.
+
+        Returns:
+            y with a margin, the operator that gives that margin no weight, and the pixels that x gains before and
+            after its rows and its columns.
+        """
+        scale = checks.as_scale(self.scale)
+        checks.check_boundary(self.boundary)
+        y, weights = checks.unmasked(y, self.weights)
+        y = checks.as_image("y", y)
+        checks.check_channels_last("y", y.shape)
+        y, weights = checks.weigh(y, weights, [True])
+        margin = -(-(checks.as_kernel(self.kernel).shape[-1] // 2) // scale)
+        margins = [(margin, fourier.fast_length(n + 2 * margin) - n - margin) for n in y.shape[-3:-1]]
+        widths = [(0, 0)] * (y.ndim - 3) + margins + [(0, 0)]
+        blur = dataclasses.replace(self, boundary="wrap", weights=jnp.pad(jnp.asarray(weights), widths))
+        return jnp.pad(y, widths), blur, [(scale * before, scale * after) for before, after in margins]

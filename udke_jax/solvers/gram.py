@@ -53,8 +53,7 @@ def check_method(method: str) -> None:
 
 def valid_lines(y: Array, x: Array, size: int, scale: int, boundary: str) -> tuple[Bool[np.ndarray, " n"], ...]:
     """The rows and the columns of y that count under this boundary, or nothing if all do."""
-    if boundary not in ("wrap", "valid"):
-        raise ValueError(f"boundary is {boundary!r}; choose 'wrap' or 'valid'")
+    checks.check_boundary(boundary)
     if boundary == "wrap":
         return ()
     rows, columns = (inside(n, size, scale) for n in y.shape[-3:-1])
