@@ -94,8 +94,8 @@ def kernel_pool(config: ConfigDict, checked: bool = True) -> Float[np.ndarray, "
     return np.array([k if checked else ops.fitted(k, size) for k in kernels], np.float32).reshape(-1, size, size)
 
 
-def simulator(config: ConfigDict, pool: Float[Array, "kernels k k"] | None, own: Any = None) -> Simulator:
-    """That of `config.camera`, or the user's `own`, which takes and gives batches."""
+def simulator(config: ConfigDict, pool: Any, own: Any = None) -> Simulator:
+    """That of `config.camera` with a `pool` of `(kernels, k, k)`, or the user's `own`, which works on batches."""
     scale = config.model.scale
     if own is None:
         return partial(SIMULATIONS[config.camera.simulation], pool=pool, camera=config.camera, scale=scale)
