@@ -26,6 +26,15 @@ def test_the_strips_make_scipys_wrapped_correlation_and_its_adjoint(monkeypatch,
     assert_allclose(high, reference.degrade(filled, kernel[::-1, ::-1], 1), atol=1e-5)
 
 
+def test_a_large_blur_has_its_second_derivative_inside_a_scan():
+    _, x, kernel = reference.problem(0, 256, 256, 1, 3, 1)
+
+    def cube(gain):
+        return jax.lax.scan(lambda x, _: (udke.degrade(x, gain * kernel, 1), None), x, length=3)[0].mean()
+
+    assert float(jax.jit(jax.grad(jax.grad(cube)))(1.0)) == pytest.approx(6 * x.mean(), rel=1e-3)
+
+
 def test_a_large_solve_x_and_its_derivatives_are_float64s_under_vmap_and_shard_map():
     members = [reference.problem(seed, 130, 128, 1, 5, 2) for seed in range(4)]
     y, x, kernel = (np.stack(part) for part in zip(*members, strict=True))

@@ -155,9 +155,10 @@ def test_errors_name_the_option():
 
 
 def test_the_solvers_import_only_jax_and_numpy():
+    """The package's own `__init__` needs lazy_loader."""
     code = (
-        "import sys, jax, jax.scipy.linalg; before = set(sys.modules)\n"
-        "from udke_jax import Blur, degrade, solve_k, solve_x\n"
+        "import sys, jax, jax.scipy.linalg, lazy_loader; before = set(sys.modules)\n"
+        "from udke_jax import Blur, degrade, restore, solve_k, solve_x\n"
         "print({name.split('.')[0] for name in set(sys.modules) - before} - sys.stdlib_module_names - {'jax'})"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "{'udke_jax'}"

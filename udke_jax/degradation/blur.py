@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import sequential_vmap
+from jax.typing import ArrayLike
 
 from udke_jax.degradation import checks, direct, fourier
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
-    from jaxtyping import Array, ArrayLike, Float
+    from jaxtyping import Float
 
     Way = Callable[..., Array]
 
@@ -79,9 +79,10 @@ def _quicker(by_fft: Way, directly: Way, image: Array, kernel: Float[Array, "k k
     """Derivatives always take the FFT: the convolutions that JAX would derive are many times slower on a CPU."""
     if not direct.pays(pixels, image.shape[-1], len(kernel), scale, image.dtype):
         return by_fft(image, kernel, scale)
-    usual, on_cpu = partial(by_fft, scale=scale), sequential_vmap(partial(directly, scale=scale))
+    usual = partial(by_fft, scale=scale)
+    on_cpu = sequential_vmap(partial(directly, scale=scale))
     either = jax.custom_jvp(lambda *args: lax.platform_dependent(*args, cpu=on_cpu, default=usual))
-    either.defjvp(lambda args, tangents: (either(*args), jax.jvp(usual, args, tangents)[1]))
+    either.defjvp(lambda args, tangents: jax.jvp(usual, args, tangents))
     return either(image, kernel)
 
 

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
-    from jaxtyping import Array, ArrayLike, Float
+    from jaxtyping import Float
 
 
 def as_scale(scale: int) -> int:
@@ -131,11 +132,9 @@ def as_problem(y: ArrayLike, x: ArrayLike, kernel: ArrayLike, alpha: ArrayLike, 
 
 def require_solved(name: str, result: Array, *inputs: Array) -> Array:
     """Turn NaN from finite inputs into an error, where values can be inspected."""
-    if (
-        isinstance(result, jax.core.Tracer)
-        or np.isfinite(result).all()
-        or not all(np.isfinite(a).all() for a in inputs)
-    ):
+    if isinstance(result, jax.core.Tracer) or jnp.isfinite(result).all():
+        return result
+    if not all(jnp.isfinite(array).all() for array in inputs):
         return result
     raise FloatingPointError(
         f"{name} did not converge: rounding error in {result.dtype} hides the minimiser at this alpha; "

@@ -6,18 +6,17 @@ of one pixel, and the kernel becomes a banded matrix. That multiplies many zeros
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from udke_jax.degradation.xla import HIGHEST, NHWC
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
-    from jaxtyping import Array, Float, Int
+    from jaxtyping import Float, Int
 
 
 _STRIP = 2**18  # HR samples to convolve at once: few enough to stay in a cache.
@@ -30,8 +29,11 @@ def pays(pixels: int, channels: int, size: int, scale: int, dtype: np.dtype) -> 
 
 
 def blur(x: Float[Array, "height width c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "h w c"]:
-    (height, width, channels), size, run = x.shape, len(kernel), _RUN
-    runs, span = -(-width // (run * scale)), 1 + -(-max(size - scale, 0) // (run * scale))
+    height, width, channels = x.shape
+    size = len(kernel)
+    run = _RUN
+    runs = -(-width // (run * scale))
+    span = 1 + -(-max(size - scale, 0) // (run * scale))
     taps = np.arange(span * run * scale)[:, None] - scale * np.arange(run)
     filters = _pick(kernel, taps).reshape(size, span, run * scale, run)
 
@@ -43,9 +45,13 @@ def blur(x: Float[Array, "height width c"], kernel: Float[Array, "k k"], scale: 
 
 
 def spread(y: Float[Array, "h w c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "height width c"]:
-    (h, w, channels), radius, run = y.shape, len(kernel) // 2, _RUN
-    before, after = radius // scale, -(-radius // scale)
-    runs, span = -(-w // run), 1 + -(-(before + after) // run)
+    h, w, channels = y.shape
+    radius = len(kernel) // 2
+    run = _RUN
+    before = radius // scale
+    after = -(-radius // scale)
+    runs = -(-w // run)
+    span = 1 + -(-(before + after) // run)
     across = np.arange(run * scale) - scale * (np.arange(span * run)[:, None] - before) + radius
     down = np.arange(scale) - scale * (np.arange(before + after + 1)[:, None] - before) + radius
     table = _pick(_pick(kernel.T, down).transpose(1, 2, 0), across)

@@ -7,17 +7,19 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from udke_jax.degradation.xla import HIGHEST, force_row_major
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Complex, Float
+    from jaxtyping import Complex, Float
 
 
 def split(x: Float[Array, "height width c"], scale: int) -> Float[Array, "phases c h w"]:
     """Phase `scale * p + q` is `x[p::scale, q::scale]`."""
     height, width, channels = x.shape
-    h, w = height // scale, width // scale
+    h = height // scale
+    w = width // scale
     return x.reshape(h, scale, w, scale, channels).transpose(1, 3, 4, 0, 2).reshape(-1, channels, h, w)
 
 
@@ -54,8 +56,10 @@ def _tap_waves(
     size: int, scale: int, shape: tuple[int, ...], dtype: np.dtype
 ) -> tuple[Complex[Array, "phases h offsets"], Complex[Array, "scale offsets k"], Complex[Array, "scale k half"]]:
     """The waves down of each LR offset, the kernel's row at each phase and offset, and each column's waves across."""
-    (offsets, phases), dtype = taps(size, scale), jnp.result_type(dtype, jnp.complex64)
-    member, distinct = phases == np.arange(scale)[:, None], np.unique(offsets)
+    offsets, phases = taps(size, scale)
+    dtype = jnp.result_type(dtype, jnp.complex64)
+    member = phases == np.arange(scale)[:, None]
+    distinct = np.unique(offsets)
     down = jnp.asarray(waves(distinct, shape[0], shape[0]).T, dtype)
     rows = jnp.asarray(member[:, None] & (offsets == distinct[:, None]), dtype)
     across = jnp.asarray(member[..., None] * waves(offsets, shape[1], shape[1] // 2 + 1), dtype)

@@ -6,19 +6,22 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from udke_jax.degradation import fourier
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Float
+    from jaxtyping import Float
 
 
 def periodic_part(x: Float[Array, "*batch h w c"]) -> Float[Array, "*batch h w c"]:
     """x less the smoothest image that has the same jumps across its borders (Moisan, 2011)."""
-    planes, (h, w) = jnp.moveaxis(x, -1, -3), x.shape[-3:-1]
+    planes = jnp.moveaxis(x, -1, -3)
+    h, w = x.shape[-3:-1]
     rows, columns = ((np.eye(1, n) - np.eye(1, n, n - 1))[0].astype(x.dtype) for n in (h, w))
     jumps = rows[:, None] * (planes[..., -1:, :] - planes[..., :1, :]) + columns * (planes[..., -1:] - planes[..., :1])
-    down, across = 2 * np.pi * np.fft.fftfreq(h)[:, None], 2 * np.pi * np.fft.rfftfreq(w)
+    down = 2 * np.pi * np.fft.fftfreq(h)[:, None]
+    across = 2 * np.pi * np.fft.rfftfreq(w)
     laplacian = 2 * np.cos(down) + 2 * np.cos(across) - 4
     laplacian[0, 0] = np.inf
     smooth = fourier.planes(fourier.spectrum(jumps) * (1 / laplacian).astype(x.dtype), (h, w))

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from udke_jax.degradation.xla import HIGHEST, NHWC
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Float
+    from jaxtyping import Float
 
     Windows = Float[Array, "batch taps taps c h w"]
     Planes = Float[Array, "batch c h w"]
@@ -42,7 +42,8 @@ def blur(
     deep: Float[Array, "batch h w depth"], kernel: Float[Array, "batch k k"], scale: int, centred: bool = False
 ) -> Planes:
     """`degrade`, for the LR pixels whose window lies inside: the result lacks `reach` pixels on each side."""
-    (batch, h, w, depth), taps = deep.shape, sum(reach(kernel.shape[-1], scale, centred)) + 1
+    batch, h, w, depth = deep.shape
+    taps = sum(reach(kernel.shape[-1], scale, centred)) + 1
     matrix = _matrix(kernel, scale, depth // scale**2, centred)
     terms = jnp.einsum("btd,bnd->btn", matrix, deep.reshape(batch, -1, depth), precision=HIGHEST)
     return _fold(terms.reshape(batch, taps, taps, -1, h, w))
@@ -52,8 +53,10 @@ def spread(
     planes: Planes, kernel: Float[Array, "batch k k"], scale: int, mode: str, centred: bool = False
 ) -> Float[Array, "batch h w depth"]:
     """`degrade_adjoint`, with the planes continued past their edges as `jnp.pad` does in this mode."""
-    (batch, channels, h, w), (before, after) = planes.shape, reach(kernel.shape[-1], scale, centred)
-    padded, taps = jnp.pad(planes, [(0, 0), (0, 0), (after, before), (after, before)], mode), before + after + 1
+    batch, channels, h, w = planes.shape
+    before, after = reach(kernel.shape[-1], scale, centred)
+    padded = jnp.pad(planes, [(0, 0), (0, 0), (after, before), (after, before)], mode)
+    taps = before + after + 1
     matrix = _matrix(kernel, scale, channels, centred)
     if batch == 1:  # With one kernel it is a plain convolution, which need not write the windows out.
         filters = matrix.reshape(taps, taps, channels, -1)[::-1, ::-1]
@@ -70,8 +73,10 @@ def correlate_thin(
     XLA's quick kernels want more channels and some padding, so `group` neighbours count as one pixel, and a padded
     row is computed and dropped.
     """
-    (batch, rows, columns, _), (height, width, inputs, outputs) = x.shape, filters.shape
-    span, kept = -(-(width - 1) // group) + 1, columns - width + 1
+    batch, rows, columns, _ = x.shape
+    height, width, inputs, outputs = filters.shape
+    span = -(-(width - 1) // group) + 1
+    kept = columns - width + 1
     shifted = [jnp.pad(filters, ((0, 0), (i, group * span - width - i), (0, 0), (0, 0))) for i in range(group)]
     grouped = jnp.concatenate(shifted, -1).reshape(height, span, group * inputs, -1)
     groups = -(-kept // group) + span - 1
@@ -84,7 +89,8 @@ def _matrix(
     kernel: Float[Array, "batch k k"], scale: int, channels: int, centred: bool
 ) -> Float[Array, "batch windows depth"]:
     """The weight of each phase of each channel at each LR offset."""
-    radius, (before, after) = kernel.shape[-1] // 2, reach(kernel.shape[-1], scale, centred)
+    radius = kernel.shape[-1] // 2
+    before, after = reach(kernel.shape[-1], scale, centred)
     widths = (scale * before - radius, scale * (after + 1) - radius - 1)
     padded = kernel if centred else jnp.pad(kernel, [(0, 0), widths, widths])
     taps = before + after + 1

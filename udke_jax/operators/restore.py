@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Protocol
 
 import jax
@@ -39,7 +39,7 @@ def restore(
     denoiser: Callable[[Array, Array], Array],
     noise: ArrayLike,
     *,
-    sigmas: ArrayLike = SIGMAS,
+    sigmas: ArrayLike | Sequence[float] = SIGMAS,
 ) -> Image:
     """The x that explains `y = blur(x) + noise`, with a denoiser as its prior, by plug-and-play ADMM.
 
@@ -61,7 +61,7 @@ def restore(
     (16, 16, 1)
     """
     noise = checks.as_non_negative("noise", noise)
-    sigmas = checks.as_non_negative("sigmas", sigmas)
+    sigmas = checks.as_non_negative("sigmas", jnp.asarray(sigmas))
     if noise.ndim or sigmas.ndim != 1:
         raise ValueError(
             f"noise has shape {noise.shape} and sigmas {sigmas.shape}, but they are one number and a list; "

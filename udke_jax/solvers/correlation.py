@@ -6,21 +6,20 @@ The planes come in groups, which saves copying them into one array. Each method 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from udke_jax.degradation import fourier
 from udke_jax.degradation.xla import HIGHEST, NHWC
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
-    from jaxtyping import Array, Complex, Float
+    from jaxtyping import Complex, Float
 
     Planes = Float[Array, "p c h w"]
     Table = Float[Array, "p p lags lags"]
@@ -55,15 +54,19 @@ def from_spectra(groups: Sequence[Complex[Array, "p c h half"]], w: int, reach: 
     The cross-spectrum of a pair has a real part that is symmetric in the pair and an imaginary part that is
     antisymmetric. Their sum therefore holds both, at half the arithmetic.
     """
-    count, (channels, h, columns), dtype = sum(map(len, groups)), groups[0].shape[1:], groups[0].real.dtype
+    count = sum(map(len, groups))
+    channels, h, columns = groups[0].shape[1:]
+    dtype = groups[0].real.dtype
     lags = np.arange(-reach, reach + 1)
     across = fourier.waves(lags[reach:], w, columns) * fourier.parseval((h, w))
     basis = jnp.asarray(np.concatenate([across.real, across.imag]).T, dtype)
 
     @jax.checkpoint
     def row(spectra: Sequence[Complex[Array, "p c half"]]) -> Float[Array, "p p waves"]:
-        re, im = jnp.concatenate([s.real for s in spectra]), jnp.concatenate([s.imag for s in spectra])
-        left, right = jnp.concatenate([re - im, re + im], 1), jnp.concatenate([re, im], 1)
+        re = jnp.concatenate([s.real for s in spectra])
+        im = jnp.concatenate([s.imag for s in spectra])
+        left = jnp.concatenate([re - im, re + im], 1)
+        right = jnp.concatenate([re, im], 1)
         if channels > 8:
             products = jnp.einsum("pcg,qcg->pqg", left, right, precision=HIGHEST)
         else:  # Written out, this fuses into one pass.
@@ -75,7 +78,8 @@ def from_spectra(groups: Sequence[Complex[Array, "p c h half"]], w: int, reach: 
     rows = max(n for n in range(1, most + 1) if h % n == 0)  # A remainder would cost a copy of the spectra.
     mixed = jax.vmap(row)(spectra) if rows == h else lax.map(row, spectra, batch_size=rows)
 
-    real, imaginary = (mixed + mixed.swapaxes(1, 2)) / 2, (mixed - mixed.swapaxes(1, 2)) / 2
+    real = (mixed + mixed.swapaxes(1, 2)) / 2
+    imaginary = (mixed - mixed.swapaxes(1, 2)) / 2
     (real_cos, real_sin), (imaginary_cos, imaginary_sin) = (jnp.split(part, 2, -1) for part in (real, imaginary))
     down = fourier.waves(lags, h, h)
     half = jnp.einsum(

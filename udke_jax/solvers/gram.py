@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,16 +10,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from udke_jax.degradation import checks, fourier
 from udke_jax.degradation.xla import HIGHEST
 from udke_jax.solvers import correlation
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
-    from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+    from jaxtyping import Bool, Complex, Float, Int
 
     Equations = tuple[Float[Array, "*batch n n"], Float[Array, "*batch n"]]
 
@@ -91,7 +91,8 @@ class Pair(NamedTuple):
 
 
 def equations(pair: Pair, size: int, method: str, boundary: str) -> Equations:
-    y, x, _, _ = pair
+    y = pair.y
+    x = pair.x
     scale = pair.scale
     offset, phase = fourier.taps(size, scale)
     reach = int(offset[-1] - offset[0])
@@ -109,7 +110,8 @@ def equations(pair: Pair, size: int, method: str, boundary: str) -> Equations:
     rhs = _pick(with_y, phase * lags + offset + reach).ravel()
     if boundary == "valid":
         wrapped = _wrapped_windows(y, x, size, scale)
-        gram, rhs = gram - wrapped[:-1, :-1], rhs - wrapped[-1, :-1]
+        gram = gram - wrapped[:-1, :-1]
+        rhs = rhs - wrapped[-1, :-1]
     return gram, rhs
 
 
@@ -128,17 +130,18 @@ def _wrapped_windows(
     y: Float[Array, "h w c"], x: Float[Array, "height width c"], size: int, scale: int
 ) -> Float[Array, "n+1 n+1"]:
     """The Gram matrix of [window, y] over the LR pixels whose window wraps, one line of them at a time."""
-    (h, w, _), taps = y.shape, np.arange(size) - size // 2
-    rows, columns = inside(h, size, scale), inside(w, size, scale)
+    h, w, _ = y.shape
+    taps = np.arange(size) - size // 2
+    rows = inside(h, size, scale)
+    columns = inside(w, size, scale)
     total = jnp.zeros((size**2 + 1,) * 2, x.dtype)
     for axis, lines, along in ((0, ~rows, np.arange(w)), (1, ~columns, np.flatnonzero(rows))):
         if not lines.any():
             continue
         chosen = np.flatnonzero(lines)
         bands = jnp.take(x, (scale * chosen[:, None] + taps) % x.shape[axis], axis)
-        bands, values = (
-            (bands.swapaxes(1, 2), y[chosen]) if axis == 0 else (bands.swapaxes(0, 1), y[:, chosen].swapaxes(0, 1))
-        )
+        bands = bands.swapaxes(1, 2) if axis == 0 else bands.swapaxes(0, 1)
+        values = jnp.moveaxis(jnp.take(y, chosen, axis), axis, 0)
         windows = (scale * along[:, None] + taps) % x.shape[1 - axis]
         total += _sum_lines(jax.checkpoint(partial(_line, windows=windows, along=along, axis=axis)), bands, values)
     return total

@@ -30,7 +30,7 @@ def tolerance(array: Array) -> float:
     return 8 * float(jnp.finfo(array.dtype).eps) ** 0.5
 
 
-def dot(a: Vector, b: Vector) -> Scalar:
+def dot(a: Vector | float, b: Vector) -> Scalar:
     return (a * b).sum()
 
 

@@ -110,7 +110,7 @@ def _solve_k(y: Array, x: Array, prior: Array, alpha: Array, weights: Array | No
     @jax.checkpoint
     @jax.jit  # As in `_attach`.
     @partial(jnp.vectorize, signature=f"(k,k),(),(n,n),{shapes}->(k,k)")
-    def finish(kernel: Kernel, solved: Flag, inverse: Array, *arrays: Array) -> Kernel:
+    def finish(kernel: Kernel, solved: Array, inverse: Array, *arrays: Array) -> Kernel:
         cost = Cost.of(*varying_alike(*arrays))
         # In reverse mode this step comes first, and the other mends what rounding did to it.
         kernel = _attach(_harmless(cost, solved), kernel, inverse, options, refine=True)
@@ -151,7 +151,9 @@ def _solve_floored(cost: Cost, options: _Options) -> _Attempt:
     """The minimiser at the least of a series of alphas that rounding error allows."""
     fixed = lax.stop_gradient(cost)
     if options.direct:
-        (alpha, inverse, _), kernel, step = _factorise(fixed, options)
+        factor, kernel, step = _factorise(fixed, options)
+        alpha = factor.weight
+        inverse = factor.root
         kernel += step
     else:
         diagonal = fixed.dct_diagonal(options.boundary == "valid")
@@ -171,11 +173,13 @@ def _solve_floored(cost: Cost, options: _Options) -> _Attempt:
 
 
 def _solve_checked(cost: Cost, options: _Options) -> _Attempt:
+    """The minimiser, if rounding error lets it be found in this form."""
     fixed = lax.stop_gradient(cost)
     if options.direct:
-        (weight, inverse, least), kernel, step = _factorise(fixed, options)
+        factor, kernel, step = _factorise(fixed, options)
+        inverse = factor.root
         kernel += step
-        shrink = (weight - fixed.alpha + fixed.rounding) / least  # What a step of refinement leaves of the error.
+        shrink = (factor.weight - fixed.alpha + fixed.rounding) / factor.least  # Of the error, by a refinement.
         solved = (shrink < 0.3) & (shrink * _norm(step) <= tolerance(step) / 8 * _norm(kernel))
         easy = shrink < 32 * tolerance(step)
         well_posed = (shrink < 0.3) | (fixed.alpha >= fixed.rounding / 30)
