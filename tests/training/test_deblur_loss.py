@@ -7,7 +7,8 @@ from scipy import ndimage
 
 import udke_jax as udke
 from udke_jax.kernels import ops
-from udke_jax.training.estimator_loss import _enlarged, _errors
+from udke_jax.model.deblur.estimator import _enlarged
+from udke_jax.training.estimator_loss import _errors
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 TRUE = np.float32(ops.resized(trail(13), 19))
