@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 import udke_jax
+from udke_jax.imagefiles.picture import to_float
 from udke_jax.training.config import base_config
 from udke_jax.training.dataset import gather
 
@@ -57,7 +58,7 @@ def test_a_set_means_the_same_however_it_is_stored_or_is_refused(udke, store, tm
     config.data.range = given or ""
     data = gather(config, 32, tmp_path / "cache", tmp_path / "validation", None)
     for entry in data.photos:
-        assert_allclose(entry.pixels()[..., 0], tifffile.imread(plain / entry.name))
+        assert_allclose(np.rint(255 * to_float(entry.pixels()[..., 0])), tifffile.imread(plain / entry.name))
     assert "range" in data.description
 
 

@@ -3,7 +3,7 @@ import pytest
 from udke_jax.model import tiles
 
 
-@pytest.mark.parametrize("halo", [16, 12, 8])
+@pytest.mark.parametrize("halo", [40, 16, 12, 8])
 @pytest.mark.parametrize("tile", [64, 100, 256, 1000])
 def test_spans_cover_every_length_once_and_keep_their_halo(tile, halo):
     for length in range(1, 1300):
@@ -11,7 +11,7 @@ def test_spans_cover_every_length_once_and_keep_their_halo(tile, halo):
         assert [0, *(span.last for span in spans)] == [*(span.first for span in spans), length]
         for span in spans:
             assert span.first < span.last
-            assert span.size <= tile
+            assert span.size <= max(tile, 4 * halo)
             assert span.first == 0 or span.first - span.start >= halo
             assert span.start + span.size - span.last >= (halo if span.last < length else 0)
 

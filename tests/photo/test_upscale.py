@@ -140,7 +140,7 @@ def test_a_frame_of_zeros_changes_neither_the_result_nor_the_work(small, monkeyp
     ("spoil", "remedy"), [(lambda k: 3000 * k / k.max() + 100, "subtract it"), (np.fft.ifftshift, "fftshift")]
 )
 def test_a_kernel_that_cannot_be_meant_gets_its_remedy(small, spoil, remedy):
-    with pytest.warns(UserWarning, match=remedy):
+    with pytest.raises(ValueError, match=remedy):
         upscale(small, kernel=spoil(reference.gaussian(15, 1.2)))
 
 

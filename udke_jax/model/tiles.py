@@ -84,7 +84,7 @@ def rounded_up(length: float) -> int:
 
 
 def _count(length: int, size: int, halo: int) -> int:
-    return max(1, math.ceil((length - 2 * halo) / (size - 2 * halo)))
+    return 1 if length <= size else math.ceil((length - 2 * halo) / (size - 2 * halo))
 
 
 def with_border(y: Shaped[np.ndarray, "h w c"], border: int) -> Shaped[np.ndarray, "rows columns c"]:
