@@ -78,19 +78,22 @@ def commands_page() -> Iterator[str]:
 
 
 def described(name: str, value: Any, level: str = "##") -> Iterator[str]:
-    yield f"{level} {name}"
+    yield f"{level} {name}".replace("__", r"\_\_")
     if not inspect.isclass(value):
         given = inspect.signature(value).parameters.values()
         bare = inspect.Signature([p.replace(annotation=p.empty) for p in given if p.name != "self"])
         yield f"```text\n{name}{bare}\n```"
     for section in griffe.Docstring(required(value.__doc__, name)).parse("google", warnings=False):
-        if section.kind.value == "parameters":
-            yield table(["Argument", "Meaning"], [[f"`{each.name}`", each.description] for each in section.value])
+        if section.kind.value in ("parameters", "attributes"):
+            heading = "Argument" if section.kind.value == "parameters" else "Field"
+            yield table([heading, "Meaning"], [[f"`{each.name}`", each.description] for each in section.value])
+        elif section.kind.value == "raises":
+            yield from (f"**Raises** `{each.annotation}`: {each.description}" for each in section.value)
         elif section.kind.value == "returns":
             yield "**Returns:** " + " ".join(each.description for each in section.value)
         else:
             yield re.sub(r"^>>> (.|\n)*", lambda found: f"```pycon\n{found[0]}\n```", section.value, flags=re.MULTILINE)
-    if dataclasses.is_dataclass(value):
+    if dataclasses.is_dataclass(value) and "Attributes:" not in value.__doc__:
         yield table(["Field", "Meaning"], [[f"`{k}`", required(v, k)] for k, v in comments(value).items()])
     elif inspect.isclass(value):
         for method, function in vars(value).items():
@@ -109,7 +112,7 @@ def python_page() -> Iterator[str]:
 def pages() -> dict[str, str]:
     made = {"python.md": python_page(), "commands.md": commands_page(), "config.md": config_page()}
     return {
-        name: "\n\n".join([NOTICE, *parts]).replace(".__call__", r".\_\_call\_\_", 1) + "\n"
+        name: "\n\n".join([NOTICE, *parts]) + "\n"
         for name, parts in made.items()
     }
 
