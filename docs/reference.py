@@ -111,10 +111,7 @@ def python_page() -> Iterator[str]:
 
 def pages() -> dict[str, str]:
     made = {"python.md": python_page(), "commands.md": commands_page(), "config.md": config_page()}
-    return {
-        name: "\n\n".join([NOTICE, *parts]) + "\n"
-        for name, parts in made.items()
-    }
+    return {name: "\n\n".join([NOTICE, *parts]) + "\n" for name, parts in made.items()}
 
 
 if __name__ == "__main__":

@@ -19,9 +19,9 @@ def freeze(module: Module) -> Module:
 
     Its batch statistics stay too, and its dropout is off.
     """
-    graph, trained, rest = nnx.split(module, nnx.Param, ...)
+    graph, trained, *rest = nnx.split(module, nnx.Param, ...)
     frozen = nnx.map_state(lambda _, weight: Frozen(weight.get_value()), trained)
-    copy = nnx.merge(graph, frozen, rest, copy=True)
+    copy = nnx.merge(graph, frozen, *rest, copy=True)
     copy.eval()
     return copy
 
