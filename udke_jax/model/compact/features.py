@@ -201,7 +201,7 @@ def block_spectra(y: Float[Any, "batch h w 3"]) -> Float[Any, "batch features"]:
     levels = xp.log(power.reshape(len(y), 2, -1, SIDE**2) @ (bands / bands.sum(0)) + 0.05)
 
     detail = levels[:, 0, :, 1:4].mean(-1)
-    rank = (detail - detail.mean(1, keepdims=True)) / (detail.std(1, keepdims=True) + 0.3)
+    rank = (detail - detail.mean(1, keepdims=True)) / (safe_sqrt(detail.var(1, keepdims=True)) + 0.3)
     weights = xp.stack([1 / (1 + xp.exp(4 * rank + 4)), xp.ones_like(rank), 1 / (1 + xp.exp(4 - 4 * rank))], 1)
     means = (weights / weights.sum(-1, keepdims=True))[:, None] @ levels
     # The finest band's level, and the slope from each band to the next, which ignores the contrast.
