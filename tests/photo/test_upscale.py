@@ -206,7 +206,7 @@ def test_borders_neither_wrap_nor_ring(scale):
 def test_tiles_agree_with_the_whole(photo, scale, precision, levels):
     low = observed(photo, noise=1)[:211, :173]
     whole, pieces = (upscale(low, scale, tile=tile, precision=precision) for tile in (256, 128))
-    assert_array_equal(whole.kernel, tiled.kernel)
+    assert_array_equal(whole.kernel, pieces.kernel)
     assert reference.psnr(whole.image, pieces.image) > 55
     # The seams are inside. At the far edges the two differ in how much padding follows.
     assert np.abs(whole.image - pieces.image)[: -12 * scale, : -12 * scale].max() < levels / 255

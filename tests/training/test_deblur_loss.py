@@ -37,6 +37,7 @@ def test_each_recipes_gradient_lowers_its_loss_and_reaches_its_own_part(photo, n
     config.train.patch, config.camera.drawn_size = 48, 11
     model = udke.create_model(config)
     batch = jax.jit(lambda: udke.simulate(jax.random.key(0), photo[None, 80:128, 180:228], config))()
+    batch = batch._replace(key=jax.random.fold_in(jax.random.key(0), 0)[None])  # The loss draws its margins from it.
     loss = jax.jit(jax.value_and_grad(lambda model: udke.loss(model, batch, config)[0]))
     before, grads = loss(model)
     norms = {key: sum((leaf**2).sum() for leaf in jax.tree.leaves(getattr(grads, key))) for key in ("net_k0", "net_x")}
