@@ -1,6 +1,7 @@
 """Rewrite the table in docs/deblurring.md and the README's picture: python benchmarks/deblur.py DATA
 
-DATA holds Set5, BSD100, and blur/shake and blur/lens with blurred/ and sharp/ in each. The shake set has kernels/ too.
+DATA holds Set5, BSD100, patterns, and blur/shake, blur/everyday and blur/lens with blurred/ and sharp/ in each. The
+first two of those have kernels/ too.
 """
 
 import argparse
@@ -62,18 +63,22 @@ def table(folder: Path, work: Path) -> str:
     scores.udke(
         "degrade", "--data", folder / "BSD100", "--every", 4, "--protocol", "levin", "--noise", 2.55, "-o", work
     )
-    shake, lens = ([folder / "blur" / name / side for side in ("blurred", "sharp")] for name in ("shake", "lens"))
+    names = ("shake", "everyday", "lens")
+    shake, everyday, lens = ([folder / "blur" / name / side for side in ("blurred", "sharp")] for name in names)
     rows = [
         row("Levin's real shake", *shake, blind),
         row("The same, given the kernel", *shake, known),
         row("The same, halved and enlarged with `--kernel-size 31`", *shake, halved),
+        row("Photos, pages, night scenes and codes, blurred in light", *everyday, blind),
+        row("The same, given the kernel", *everyday, known),
         row("BSD100 in colour, simulated shake, 1% noise", work / "lr", work / "hr", blind),
         row("The same, given the kernel", work / "lr", work / "hr", known),
         row("RealSR's soft DSLR pictures, without a shift", *lens, blind, registered=True),
     ]
-    kept = min(score(blind(path), read(path) / 255, True) for path in sorted((folder / "Set5").iterdir()))
+    sharp = sorted([*(folder / "Set5").iterdir(), *(folder / "patterns").iterdir()])
+    kept = sum(np.allclose(blind(path), read(path) / 255, atol=1e-6) for path in sharp)
     scored = tabulate(rows, ["Set", "Pictures", "Input", "Ours", "Least gain"], "github", floatfmt=".2f")
-    return f"{scored}\n\nSet5's sharp pictures come back {kept:.1f} dB or more from themselves."
+    return f"{scored}\n\nOf {len(sharp)} sharp pictures, which are Set5 and five patterns, {kept} come back unchanged."
 
 
 def before_and_after() -> Image.Image:

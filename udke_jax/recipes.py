@@ -12,7 +12,17 @@ from udke_jax.storage import paths
 from udke_jax.training.config import add_pretraining, base_config
 from udke_jax.training.workdir import read_record
 
-__all__ = ["add_pretraining", "base_config", "compact", "deblur", "finetune", "paper", "paper_small", "staged"]
+__all__ = [
+    "add_pretraining",
+    "base_config",
+    "compact",
+    "deblur",
+    "deblur_judge",
+    "finetune",
+    "paper",
+    "paper_small",
+    "staged",
+]
 
 
 def paper(scale: int) -> ConfigDict:
@@ -118,6 +128,20 @@ def deblur(estimator: bool = False) -> ConfigDict:
         camera.update(drawn_size=41, grain_share=0.5, soft_scene_share=0.25)
         config.train.update(learn="image", clip=5.0, steps=9000, patch=160, learning_rate=1.5e-3, cooldown=0.4)
         config.train.update(known_share=0.35, early_weight=0.2)
+    return config
+
+
+def deblur_judge() -> ConfigDict:
+    """The deblurring model's check of its results, which learns last, on the trained image steps of `init`."""
+    config = deblur()
+    config.init = "deblur"
+    config.model.parametrisation = "judged"
+    config.data.update(synthetic=40, screens=110, validation=2)
+    config.camera.update(drawn_size=29, finish_share=0.6, grain_share=0.15, soft_scene_share=0.15, max_noise=12.0)
+    config.camera.families.update(shake=0.76, defocus=0.06, gaussian=0.06, resize=0.12)
+    config.train.update(learn="judge", steps=5500, batch=2, patch=128, learning_rate=1.2e-3, cooldown=0.8, clip=2.0)
+    config.train.known_share = 0.2
+    config.save_every = 2500
     return config
 
 

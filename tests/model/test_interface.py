@@ -10,7 +10,6 @@ from made import overlaid, softly_halved
 from numpy.testing import assert_allclose
 
 import udke_jax as udke
-from udke_jax.estimators import overlays
 from udke_jax.model import store
 from udke_jax.model.interface import OWN_VARIANTS
 from udke_jax.model.weights import build, weights_of
@@ -80,9 +79,7 @@ def test_a_model_that_needs_no_border_gets_none(photo):
 def test_an_overlay_stays_in_place_under_a_model_that_wraps(photo):
     class Sparing(Wiener):
         def measure_picture(self, y, noise, compression):
-            mask = overlays.find(y, noise)
-            measured = super().measure_picture(overlays.filled(y, mask), noise, compression)
-            return measured._replace(original=y, overlay=mask[..., None])
+            return self.measure_beside_overlays(y, noise, compression)
 
     config = dataclasses.replace(tiny.PAPER, stages=1, kernel_size=3)
     framed = overlaid(softly_halved(photo[:192, 120:312]), "frame")

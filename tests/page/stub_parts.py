@@ -60,7 +60,7 @@ def upscale_file(source, kind, options, progress, nodata):
     facts = {"width": image.width, "height": image.height, "scale": scale, "kernel": [[1.0]], "notes": []}
     facts |= {"noise": 1.0, "noise_estimated": True}
     if scale == 1:
-        facts["fallback"] = None
+        facts["outcome"] = "deblurred"
     return files.Enlarged(content.getvalue(), {}, facts)
 
 

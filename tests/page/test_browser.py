@@ -257,7 +257,7 @@ def test_deblurring_says_what_it_did(page):
     send(page, "real.png", content=flat.getvalue())
     done(page, "real.png")
     (note,) = page.locator("#notes p").all_text_contents()
-    assert note.startswith("Not deblurred: no blur was found with confidence")
+    assert note == "Not deblurred: the picture was sharp already, and is unchanged."
     assert page.is_hidden("#blur")
 
 

@@ -63,7 +63,7 @@ def test_bad_settings_are_named(run, settings, cause):
 
 
 def test_pages_that_fared_differently_are_counted(run):
-    first, second = run("model=automatic", pages=[{"fallback": None}, *[{"fallback": "input"}] * 2])["outcome"]
+    first, second = run("model=automatic", pages=[{"outcome": "deblurred"}, *[{"outcome": "failed"}] * 2])["outcome"]
     assert first == "Deblurred: the blur was removed. (1 of 3 pages)"
     assert second.startswith("Not deblurred")
     assert second.endswith("(2 of 3 pages)")

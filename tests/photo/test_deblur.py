@@ -1,12 +1,11 @@
 """The shipped deblurring model. Most pictures share one size, and its compilations."""
 
 import json
-import warnings
 
 import numpy as np
 import pytest
 import reference
-from made import observed, trail
+from made import lettering, observed, trail
 from numpy.testing import assert_allclose
 from PIL import Image
 from scipy import ndimage
@@ -69,10 +68,34 @@ def test_a_clipped_light_does_not_ring(truth):
     assert error[(distance > 16) & (distance < 40)].std() < 0.035
 
 
-def test_a_sharp_picture_is_left_nearly_alone(truth):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        assert reference.psnr(deblur(truth).image, truth / 255) > 38
+def test_a_sharp_picture_comes_back_as_it_was(truth):
+    bars = np.uint8(np.random.default_rng(0).choice([20, 235], 60).repeat(4)[None].repeat(240, 0))
+    for picture in (truth, bars):
+        with pytest.warns(UserWarning, match="shows no blur"):
+            result = deblur(picture)
+        assert result.outcome == "sharp"
+        assert_allclose(result.image, picture / 255, atol=1e-7)
+
+
+def test_a_blur_of_light_is_removed_as_well_as_one_of_grey_levels(truth):
+    light = ndimage.correlate((truth / 255) ** 2.2, SHAKE[..., None])
+    blurred = np.uint8((255 * light ** (1 / 2.2) + np.random.default_rng(0).normal(0, 1.5, light.shape)).clip(0, 255))
+    result = deblur(blurred)
+    assert result.outcome == "deblurred"
+    assert gain(result.image, blurred, truth) > 4
+    assert gain(deblur(blurred, kernel=SHAKE).image, blurred, truth) > 7
+
+
+def test_a_kernel_that_is_turned_round_is_noticed(shaken):
+    with pytest.warns(UserWarning, match="--flip-kernel"):
+        assert deblur(shaken, kernel=SHAKE[::-1, ::-1]).outcome == "failed"
+
+
+def test_a_blur_that_cannot_be_mended_is_reported_and_the_picture_kept(udke, tmp_path):
+    Image.fromarray(blurred := observed(lettering(240), 1, trail(35), 1.5)).save(tmp_path / "in.png")
+    status, out, _ = udke("deblur", tmp_path / "in.png", "-o", tmp_path / "out.png", "--json")
+    assert (status, json.loads(out)["outcome"]) == (3, "failed")
+    assert_allclose(Image.open(tmp_path / "out.png"), blurred)
 
 
 @pytest.mark.parametrize("shape", [(240, 240), (5, 3), (1, 90)])

@@ -30,7 +30,9 @@ def test_a_kernel_is_enlarged_about_its_centroid_as_scipy_does():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("name", "part"), [("deblur_estimator", "net_k0"), ("deblur", "net_x")])
+@pytest.mark.parametrize(
+    ("name", "part"), [("deblur_estimator", "net_k0"), ("deblur", "net_x"), ("deblur_judge", "judge")]
+)
 def test_each_recipes_gradient_lowers_its_loss_and_reaches_its_own_part(photo, name, part):
     config = udke.load_config(name)
     config.model.update(stages=2, widths=(8, 8), kernel_width=8, kernel_size=11)
@@ -40,6 +42,9 @@ def test_each_recipes_gradient_lowers_its_loss_and_reaches_its_own_part(photo, n
     batch = batch._replace(key=jax.random.fold_in(jax.random.key(0), 0)[None])  # The loss draws its margins from it.
     loss = jax.jit(jax.value_and_grad(lambda model: udke.loss(model, batch, config)[0]))
     before, grads = loss(model)
-    norms = {key: sum((leaf**2).sum() for leaf in jax.tree.leaves(getattr(grads, key))) for key in ("net_k0", "net_x")}
+    norms = {
+        key: sum((leaf**2).sum() for leaf in jax.tree.leaves(getattr(grads, key)))
+        for key in ("net_k0", "net_x", "judge")
+    }
     assert [key for key, norm in norms.items() if norm > 0] == [part]
     assert loss(jax.tree.map(lambda w, g: w - 1e-3 * g / norms[part] ** 0.5, model, grads))[0] < before

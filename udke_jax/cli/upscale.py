@@ -21,6 +21,7 @@ if TYPE_CHECKING:  # `udke --help` loads neither NumPy nor JAX.
     from udke_jax.photo.options import Options
 
 JSON_VERSION = 1
+UNMENDED = 3  # The exit status if every output was written, but a blur could not be removed.
 # The flags that have no effect on what an output holds.
 _INCIDENTAL = ("inputs", "output", "format", "overwrite", "json", "debug", "save_kernel", "compare", "run")
 
@@ -128,6 +129,7 @@ def run(args: argparse.Namespace) -> int:
     quiet = not (folder or sys.stderr.isatty())
     layout = "{l_bar}{bar}| {n:.1f}/{total} pictures [{elapsed}<{remaining}]"
     failures = 0
+    unmended = False
     with tqdm(total=len(tasks), bar_format=layout, leave=False, disable=quiet) as bar:
         for index, task in enumerate(tasks):
             record: dict[str, Any] = {"format_version": JSON_VERSION, "input": str(task.source)}
@@ -140,6 +142,7 @@ def run(args: argparse.Namespace) -> int:
                 record |= {"status": "failed", "error": message}
                 say(f"error: {message}")
                 failures += 1
+            unmended |= any(page.get("outcome") == "failed" for page in record.get("pages", [record]))
             for note in record.get("notes", ()):
                 say(f"warning: {task.source}: {note}")
             if args.json or record["status"] == "done":
@@ -147,7 +150,7 @@ def run(args: argparse.Namespace) -> int:
             bar.update(index + 1 - bar.n)
     if failures and len(tasks) > 1:
         say(f"{failures} of {len(tasks)} inputs failed")
-    return int(failures > 0)
+    return 1 if failures else UNMENDED * unmended
 
 
 def _load_options(args: argparse.Namespace) -> "Options":

@@ -8,7 +8,12 @@ from numbers import Real
 from typing import Any
 
 BUILT_IN = ("paper", "release", "compact")  # Reserved. Parts of a user's own may take a later variant's name.
-PARAMETRISATIONS = {"paper": ("plain", "scaled"), "compact": ("plain", "photo", "staged")}  # Oldest first.
+# Oldest first.
+PARAMETRISATIONS = {
+    "paper": ("plain", "scaled"),
+    "compact": ("plain", "photo", "staged"),
+    "deblur": ("plain", "judged"),
+}
 # The most that each may be. For `widths`, that is each of at most 8.
 LIMITS = {
     "scale": 32,
@@ -35,8 +40,8 @@ class ModelConfig:
     hyper_width: int = 64  # HypaNet's hidden units.
     max_noise: float = 7.65  # The most that training showed the model. The trainer fills it in.
     dtype: str = "float32"  # Or "bfloat16", for Net_X's activations. Weights and solvers stay float32.
-    # "plain" or "scaled" for the paper's model, and "plain", "photo" or "staged" for the compact one. "auto" is the
-    # last of these, or in a training config that of the resumed run or of `init`.
+    # "plain" or "scaled" for the paper's model, "plain", "photo" or "staged" for the compact one, and "plain" or
+    # "judged" for deblurring. "auto" is the last of these, or in a training config that of the resumed run or `init`.
     parametrisation: str = "auto"
 
     def __post_init__(self) -> None:

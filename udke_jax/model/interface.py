@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from udke_jax.degradation import checks
 from udke_jax.errors import USER_MODULES
-from udke_jax.estimators import crops
+from udke_jax.estimators import crops, overlays
 from udke_jax.kernels import ops
 from udke_jax.model import tiles
 from udke_jax.model.config import BUILT_IN, ModelConfig
@@ -58,11 +58,13 @@ class Measurement(NamedTuple):
         survey: Any = None if self.survey is None else np.tile(self.survey, (len(parts), 1))
         return Observation(_rgb(parts), *conditions, survey=survey)  # type: ignore[misc]
 
-    def on_canvases(self, parts: Sequence[Picture], sides: Sequence[int], known: float = 0) -> Observation:
+    def on_canvases(self, parts: Sequence[Picture], sides: Sequence[int], blur: Estimate | None = None) -> Observation:
         """Each part in the corner of a canvas of this size. The rest of that mirrors it."""
         canvases = np.stack([tiles.padded(part, sides) for part in parts])
         extent: Any = np.array([part.shape[:2] for part in parts], np.int32)
-        return dataclasses.replace(self.observation(canvases, known), extent=extent)
+        known, gamma = (0, 1) if blur is None else (blur.known, blur.gamma)
+        gammas: Any = np.full(len(parts), gamma, np.float32)
+        return dataclasses.replace(self.observation(canvases, known), extent=extent, gamma=gammas)
 
 
 class Estimate(NamedTuple):
@@ -72,6 +74,8 @@ class Estimate(NamedTuple):
     stages: Float[np.ndarray, "stages k k"]  # As each stage's Solve_X gets it.
     known: float = 0  # See `Observation`.
     offset: Any = (0.0, 0.0)  # How far the model's result must move for `kernel` to be its blur.
+    gamma: float = 1  # Of the tone curve that came after the blur.
+    untouched: bool = False  # There is no blur to remove, so the picture is to come back as it is.
     history: Any = None  # K0, and each stage's estimate.
     notes: tuple[str, ...] = ()
     facts: Mapping[str, Any] = MappingProxyType({})  # For `--json`.
@@ -197,6 +201,13 @@ class Model(nnx.Module):
             survey = np.asarray(survey, np.float32).mean(0)
         return Measurement(y, noise, compression, survey, original=y)
 
+    def measure_beside_overlays(self, y: Picture, noise: float, compression: float) -> Measurement:
+        mask = overlays.find(y, noise)
+        if mask is None:
+            return Model.measure_picture(self, y, noise, compression)
+        measured = Model.measure_picture(self, overlays.filled(y, mask), noise, compression)
+        return measured._replace(original=y, overlay=mask[..., None])
+
     def estimate_blur(self, measured: Measurement, size: int | None, centred: bool, periodic: bool) -> Estimate:
         # `size` is a width that was asked for, and a `periodic` picture was blurred with wrapping borders.
         if size is not None:
@@ -225,7 +236,7 @@ class Model(nnx.Module):
         centred = ops.resized(ops.centre(ops.normalise(kernel)), len(kernel))
         return estimate._replace(kernel=centred, offset=-ops.centroid(kernel))
 
-    def known_blur(self, kernel: ops.Kernel, centred: bool) -> Estimate:
+    def known_blur(self, measured: Measurement, kernel: ops.Kernel, centred: bool) -> Estimate:
         # Unless it is to be `centred`, the kernel's shift is undone along with its blur.
         middle = ops.centre(kernel)
         estimate = Estimate(middle, self.at_every_stage(middle), known=1)

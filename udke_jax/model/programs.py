@@ -172,12 +172,12 @@ class TileRestorer:
     ) -> Float[np.ndarray, "batch stages height width 3"]:
         if len(devices := accelerators()) > 1:
             return np.asarray(_spread(devices, every_stage)(self.model, observation, kernels))
-        return np.asarray((_every_image if every_stage else _last_image)(self.model, observation, kernels))
+        return np.asarray((_every_image if every_stage else last_image)(self.model, observation, kernels))
 
     def prepare(self, observation: Observation, kernels: Kernels, every_stage: bool) -> None:
         """Compile without running."""
         if len(accelerators()) <= 1:
-            (_every_image if every_stage else _last_image).prepare(self.model, observation, kernels)
+            (_every_image if every_stage else last_image).prepare(self.model, observation, kernels)
 
 
 def _images(model: Model, observation: Observation, kernels: Array, every_stage: bool) -> Array:
@@ -192,7 +192,7 @@ def _every_image(model: Model, observation: Observation, kernels: Array) -> Floa
 
 
 @CachedJit
-def _last_image(model: Model, observation: Observation, kernels: Array) -> Float[Array, "batch 1 height width 3"]:
+def last_image(model: Model, observation: Observation, kernels: Array) -> Float[Array, "batch 1 height width 3"]:
     return _images(model, observation, kernels, False)
 
 

@@ -32,6 +32,12 @@ class Observation:
     pooled: bool = dataclasses.field(default=False, metadata={"static": True})  # The batch is crops of one picture.
     survey: Float[Array, "batch n"] | None = None  # `Model.survey` of the whole picture, of which y may be a part.
     extent: Int[Array, "batch 2"] | None = None  # The rows and columns of y that are picture and not padding.
+    gamma: Weight | None = None  # Of the tone curve after the blur. None is a blur of the grey levels themselves.
+
+    @property
+    def exponent(self) -> Any:
+        """`gamma`, to broadcast against the pictures."""
+        return 1.0 if self.gamma is None else self.gamma[:, None, None, None]
 
 
 class Hypers(NamedTuple):

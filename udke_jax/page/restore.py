@@ -24,18 +24,20 @@ REGION = 288, 192  # With its margins this is two tiles of one shape, so moving 
 LARGEST_SHOWN = 50_000_000  # Output pixels. Of a result past this, which a browser may fail to draw, a part is shown.
 AUTOMATIC = "automatic"  # The shipped model that suits the scale.
 
-# What deblurring did, by the fact "fallback".
+# What deblurring did, by the fact "outcome".
 _OUTCOMES = {
-    None: "Deblurred: the blur was removed.",
-    "input": "Not deblurred: no blur was found with confidence, so only noise was removed.",
+    "deblurred": "Deblurred: the blur was removed.",
+    "sharp": "Not deblurred: the picture was sharp already, and is unchanged.",
+    "failed": "Not deblurred: the picture is blurred, but could not be mended.",
 }
 # The page has few of the command's flags.
 _PAGE_WORDS = {
     r"try --kernel-size.*": "try the task Deblur",
     r"(pass )?--nodata=": "set Missing value to ",
     r"[^;]*--metadata all.*": " the command can keep it",
+    r"; check its size and --flip-kernel.*": "; leave it out to have it estimated",
     r"pass --metadata none": "use the command",
-    r"^no blur could be found.*": "",  # The outcome says so.
+    r".*, so it is unchanged$": "",  # The outcome says so.
 }
 
 
@@ -167,7 +169,7 @@ def _flags(values: Message, parts: Sequence[str]) -> Iterator[str]:
 def _outcome(facts: Message) -> list[str]:
     """A sentence for each thing that deblurring did to the file's pages, and none for enlarging."""
     pages = facts.get("pages", [facts])
-    counts = collections.Counter(_OUTCOMES[page["fallback"]] for page in pages if "fallback" in page)
+    counts = collections.Counter(_OUTCOMES[page["outcome"]] for page in pages if "outcome" in page)
     return [
         text if count == len(pages) else f"{text} ({count} of {len(pages)} pages)" for text, count in counts.items()
     ]

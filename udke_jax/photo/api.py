@@ -82,7 +82,8 @@ def deblur(
 ) -> Result:
     """Remove camera shake or defocus from one picture, and keep its size.
 
-    One kernel serves the whole picture. An estimate that fails its check is replaced, with a warning.
+    One kernel serves the whole picture. Each result is checked, and `Result.outcome` says what came of it. A picture
+    that is sharp, or whose blur cannot be found, comes back as it was.
 
     Args:
         image: As for `upscale`.
@@ -107,7 +108,7 @@ def _restore_array(image: ArrayLike, options: Options, progress: Callable[[float
     found = pipeline.run(of_array(array), plan, progress)
     for note in found.notes:
         warnings.warn(note, stacklevel=3)
-    return Result(to_array(found.image, image, plan.grid), found.kernel, found.noise)
+    return Result(to_array(found.image, image, plan.grid), found.kernel, found.noise, found.facts.get("outcome"))
 
 
 def estimate_kernel(

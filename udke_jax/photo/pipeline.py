@@ -37,6 +37,8 @@ class Result:
     image: Float[np.ndarray, "height width *channels"]  # float32 in [0, 1], with the input's channels.
     kernel: Float[np.ndarray, "k k"]  # The blur, in output pixels.
     noise: float  # As given or estimated, in 8-bit grey levels.
+    # Of deblurring: "deblurred", "sharp" if there was no blur, or "failed" if there was and it could not be removed.
+    outcome: str | None = None
 
 
 class Restored(NamedTuple):
@@ -61,7 +63,7 @@ def run(samples: Samples, plan: Plan, progress: Progress = None, stored: DTypeLi
     bands = [_normalise(samples, plan, channels) for channels in samples.bands]
     measured = [[_measure(band, bracket, samples, plan) for bracket in band.brackets] for band in bands]
     clearest = measured[0][bands[0].clearest]
-    blur = plan.blur or _given_blur(plan) or _estimated_blur(clearest, bands[0], plan)
+    blur = plan.blur or _given_blur(clearest, plan) or _estimated_blur(clearest, bands[0], plan)
     stages = _restore(bands, measured, blur, samples, plan, progress, stored) if plan.restored else []
 
     noise = plan.options.noise
@@ -112,17 +114,17 @@ def _measure(band: Exposure, bracket: exposure.Bracket, samples: Samples, plan: 
     return model.measure_picture(y, level, estimate_compression(y) or samples.compression)
 
 
-def _given_blur(plan: Plan) -> Estimate | None:
+def _given_blur(measured: Measurement, plan: Plan) -> Estimate | None:
     model, given = plan.model, plan.options.kernel
     if given is None:
         return None
     if isinstance(given, str):
-        return model.known_blur(named.of_resizer(given, model.config.scale), plan.centred)
+        return model.known_blur(measured, named.of_resizer(given, model.config.scale), plan.centred)
     kernel, zoom = np.asarray(given), plan.factor / model.config.scale
     if zoom != 1:
         kernel = ops.centre(kernel) if plan.centred else kernel
         kernel = ops.rescaled(ops.trimmed(kernel, int(model.stage_kernel_size * zoom) | 1), 1 / zoom)
-    return model.known_blur(kernel, plan.centred)
+    return model.known_blur(measured, kernel, plan.centred)
 
 
 def _estimated_blur(measured: Measurement, colour: Exposure, plan: Plan) -> Estimate:
@@ -163,6 +165,11 @@ def _restore(
     report = progress and (lambda share: progress(share / len(bands)))
 
     def restore_band(band: Exposure, brackets: list[Measurement]) -> list[Image]:
+        if blur.untouched:
+            if report:
+                report(1)
+            return [band.values[plan.context].copy()] * (plan.model.config.stages if plan.every_stage else 1)
+
         @cache
         def in_bracket(index: int) -> tiled.Images:
             integers = _in_integers(band, plan)

@@ -59,24 +59,28 @@ def restore(
     if max(h, w) > 2 * tiles.TILE:
         release_memory()
 
-    def run(parts: list[Picture], kernels: Kernels, known: float) -> list[Images]:
+    def run(parts: list[Picture], kernels: Kernels, blur: Estimate) -> list[Images]:
         upright = all(np.less_equal(y.shape[:2], canvas.sides).all() for y in parts)
         sides = canvas.sides if upright else canvas.sides[::-1]
         batch = parts + parts[:1] * (restorer.batch - len(parts))
-        found = restorer(measured.on_canvases(batch, sides, known), kernels, plan.every_stage)
+        found = restorer(measured.on_canvases(batch, sides, blur), kernels, plan.every_stage)
         return [images[:, : len(y) * scale, : y.shape[1] * scale] for y, images in zip(parts, found, strict=False)]
 
-    def restored(picture: Picture, batch: list[tiles.Tile], kernels: Kernels, known: float) -> list[Images]:
+    def restored(picture: Picture, batch: list[tiles.Tile], blur: Estimate) -> list[Images]:
         parts = [tiles.cut(picture, tile) for tile in batch]
-        found = average_flips(partial(run, known=known), parts, kernels, options.passes or 1, model.centre_grid)
+        found = average_flips(partial(run, blur=blur), parts, blur.stages, options.passes or 1, model.centre_grid)
         return [finite(images.mean(-1, keepdims=True) if channels == 1 else images) for images in found]
 
     def with_overlays(batch: list[tiles.Tile]) -> list[Images]:
-        plain = restored(measured.y, batch, blur.stages, blur.known)
+        plain = restored(measured.y, batch, blur)
         masks = [] if measured.overlay is None else [tiles.cut(measured.overlay, tile)[..., 0] for tile in batch]
         if not any(mask.any() for mask in masks):
             return plain
-        sharp = restored(measured.original, batch, model.at_every_stage(_box(model.stage_kernel_size, scale)), 1)
+        if scale == 1:
+            sharp = [tiles.cut(measured.original, tile) for tile in batch]
+        else:
+            box = _box(model.stage_kernel_size, scale)
+            sharp = restored(measured.original, batch, Estimate(box, model.at_every_stage(box), known=1))
         return [a + overlays.share(mask, scale) * (b - a) for a, b, mask in zip(plain, sharp, masks, strict=True)]
 
     def fill(batch: list[tiles.Tile]) -> int:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
 from optax.projections import projection_simplex
 
-from udke_jax.degradation import fourier
+from udke_jax.degradation import fourier, tone
 from udke_jax.degradation.blur import degrade
 from udke_jax.degradation.periodic import periodic_part
 from udke_jax.degradation.xla import HIGHEST, total
@@ -247,7 +247,7 @@ def wide_blur(
     if len(pool):
         size = pool.shape[-1]
         kernel = from_pool(draw, ops.resized(kernel, size), pool, camera)
-    extra = Draws(jax.random.fold_in(key, 1), 32)
+    extra = Draws(jax.random.fold_in(key, 1), 33)
     processed = extra.uniform() < camera.grain_share
     zoom = jnp.where(processed & (extra.uniform() < _ZOOMED_SHARE), extra.uniform(1.6, 4), 1)
     steady = (zoom > 1) & (extra.uniform() < 0.75)
@@ -261,8 +261,10 @@ def wide_blur(
     x = contrast * _softened(x, jnp.hypot(softness, mistaken)).clip(0, 1) + (1 - contrast) * draw.uniform() ** 3
     x = _with_highlights(draw, x, grey, jnp.float32(camera.highlight_share))
     linear = draw.uniform() < camera.finish_share  # A camera blurs light, and not grey levels.
-    y = degrade(jnp.where(linear, x * x, x), kernel, scale)
-    y = jnp.where(linear, jnp.sqrt(jnp.maximum(y, 0)), y)
+    gamma = jnp.where(linear, extra.uniform(1.6, 2.8), 1)
+    # Beyond white the curve goes on straight, so that a highlight's level is about its power.
+    light = tone.to_light(jnp.minimum(x, 1), gamma) + gamma * jnp.maximum(x - 1, 0)
+    y = tone.to_levels(Blur(kernel, scale)(light), gamma)
     noise, white = draw_noise(draw, camera), jax.random.normal(noise_key, y.shape)
     if camera.grain_share:
         developed, whole = _through_a_camera(extra, y.clip(0, 1.5), kernel, white[::-1, ::-1], zoom)

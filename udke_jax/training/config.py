@@ -21,6 +21,7 @@ LEARNERS = {
     "kernel": ("net_k0/", "net_k/", "hypanet_k/"),
     "image": ("net_x/", "hypanet_x/"),
     "image_and_first_kernel": ("net_x/", "hypanet_x/", "net_k0/"),
+    "judge": ("judge/",),
 }
 # The choices for each field that has few.
 _CHOICES = {
@@ -106,7 +107,8 @@ def base_config() -> ConfigDict:
                 # that the estimator's pyramid allows for, or 0 for the widest that is drawn.
                 "window": 0,
                 # The parts to train, with the rest frozen: "all", "first_kernel" or "image", and for the compact
-                # model "kernel" or "image_and_first_kernel". The paper's model takes only "all".
+                # model "kernel" or "image_and_first_kernel". The paper's model takes only "all". The deblur model's
+                # "judge" is trained apart from the rest, and after it.
                 "learn": "all",
                 "known_share": 0.12,  # Compact and deblur models: of examples that get the true kernel, as from a user.
                 # "l1" is the paper's. "l2" is the root mean square for images. "psnr" is the logarithm of each
@@ -329,7 +331,9 @@ def _phase_faults(config: ConfigDict, train: ConfigDict, devices: int, parts: Pa
         )
     if train.patch < model.kernel_size + 2 * model.scale or not 0 <= train.window <= train.patch:
         yield f"patch={train.patch} must be wider than the kernel, and window={train.window} no wider than the patch"
-    learners = {"paper": ["all"], "deblur": ["all", "first_kernel", "image"]}.get(family(model), [*LEARNERS])
+    learners = {"paper": ["all"], "deblur": ["all", "first_kernel", "image", "judge"]}.get(
+        family(model), [*LEARNERS][:-1]
+    )
     if train.learn not in learners:
         yield f"learn is {train.learn!r}, but the {family(model)} model takes only {', '.join(learners)}"
     if min(train.steps, train.warmup, train.halve_every, train.gamma, train.early_weight, train.learning_rate) < 0:

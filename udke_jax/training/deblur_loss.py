@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 from ml_collections import ConfigDict
 
+from udke_jax.degradation import fourier
 from udke_jax.degradation.xla import HIGHEST
 from udke_jax.kernels.sample import Draws
 from udke_jax.model.deblur import margins
 from udke_jax.model.deblur.estimator import spot
-from udke_jax.model.deblur.model import Deblur
+from udke_jax.model.deblur.judge import FLOOR, Errors, blocks
+from udke_jax.model.deblur.model import GAMMAS, TRUST, Deblur
 from udke_jax.model.unroll import Observation, observe, unroll
 from udke_jax.simulation.example import Example
 from udke_jax.training.estimator_loss import estimator_loss
@@ -30,6 +34,8 @@ def deblur_loss(model: Deblur, batch: Example, train: ConfigDict) -> Metrics:
     """Of the parts that `train.learn` names."""
     observation = observe(batch.y, batch.noise, batch.compression)
     observation = dataclasses.replace(observation, extent=jax.vmap(_extent)(batch))
+    if train.learn == "judge":
+        return _judge_loss(model, observation, batch, train)
     metrics = {} if train.learn == "image" else estimator_loss(model.net_k0, observation, batch, train.window)
     metrics |= {} if train.learn == "first_kernel" else _restorer_loss(model, observation, batch, train)
     return {"loss": jnp.asarray(metrics.get("image_loss", 0) + train.gamma * metrics.get("kernel_loss", 0)), **metrics}
@@ -43,6 +49,62 @@ def _restorer_loss(model: Deblur, observation: Observation, batch: Example, trai
     errors = jnp.where(batch.x >= 1, images.clip(max=1), images) - batch.x, batch.y - batch.x
     after, before = (jnp.log1p((inside * e**2).mean((-3, -2, -1)) / inside.mean((1, 2, 3)) / 4e-5) for e in errors)
     return {"image_loss": over_stages(after.mean(1), train), "gain": 10 / np.log(10) * (before - after[-1]).mean()}
+
+
+def _judge_loss(model: Any, observation: Observation, batch: Example, train: ConfigDict) -> Metrics:
+    """Each picture is restored under every tone curve, with right and wrong kernels, for the judge to rank."""
+    others = jnp.roll(batch.kernel, 1, 0)
+    kernel, trust = jax.vmap(partial(_candidates, known_share=train.known_share))(batch, others)
+    kernel = kernel.reshape(-1, *kernel.shape[2:])
+    gamma = jnp.tile(jnp.asarray(GAMMAS, jnp.float32), len(trust))
+    observation = dataclasses.replace(observation, known=trust)
+    observation, x = jax.tree.map(lambda array: array.repeat(len(GAMMAS), 0), (observation, batch.x))
+    observation = dataclasses.replace(observation, gamma=gamma)
+    result = unroll(lax.stop_gradient(model), observation, jnp.stack([kernel] * model.config.stages)).images[-1]
+    found = model.judge(observation, result, kernel)
+    errors = observation.y - x, result.clip(0, 1) - jax.vmap(_moved)(x, kernel)
+    true = Errors(*(FLOOR + (blocks(error.mean(-1, keepdims=True)) ** 2).mean(-1) for error in errors))
+    counted = blocks(margins.inside(observation)).min(-1)
+
+    def by_cell(errors: Array) -> Array:
+        cell = (1, 8, 8)
+        return jnp.log(lax.reduce_window(errors * counted + FLOOR * (1 - counted), 0.0, lax.add, cell, cell, "SAME"))
+
+    def between_rivals(values: Array) -> Array:
+        return jnp.diff(values.reshape(-1, len(GAMMAS), *values.shape[1:]), axis=1)
+
+    def distance(values: Array) -> Scalar:
+        return jnp.log1p(jnp.hypot(values, 0.15)).mean()  # A sharp picture's huge losses must not drown the rest.
+
+    before, after = (by_cell(ours) - by_cell(theirs) for ours, theirs in zip(found, true, strict=True))
+    misjudged = found.gain(counted) - true.gain(counted)
+    overall = misjudged * np.log(10) / 10
+    levels = distance(before) + distance(after - before) + distance(overall)
+    ranks = distance(between_rivals(after - before)) + distance(between_rivals(overall))
+    metrics = {"gain_error": jnp.abs(misjudged).mean(), "rank_error": jnp.abs(between_rivals(misjudged)).mean()}
+    return {"loss": levels + 2 * ranks, **metrics}
+
+
+def _candidates(example: Example, other: Kernel, known_share: float) -> tuple[Float[Array, "gammas k k"], Scalar]:
+    """Kernels that are right, distorted, turned round or another picture's, and the trust in them."""
+    draw = Draws(jax.random.fold_in(example.key, 3), 80 + 4 * example.kernel.size)
+    kernels = []
+    for _ in GAMMAS:
+        kind = draw.uniform()
+        start = jnp.where(kind < 0.08, example.kernel[::-1, ::-1], jnp.where(kind < 0.14, other, example.kernel))
+        start = jnp.where((example.kernel.max() > 0.9) & (kind < 0.7), other, start)  # The picture is sharp.
+        kernels.append(_distorted(draw, start, draw.uniform(-0.6, 1).clip(0)))
+    shared = draw.uniform() < 0.55
+    return jnp.where(shared, kernels[0], jnp.stack(kernels)), jnp.where(draw.uniform() < known_share, 1, TRUST)
+
+
+def _moved(truth: Float[Array, "h w 3"], kernel: Kernel) -> Float[Array, "h w 3"]:
+    """As a restoration under this kernel is moved by the kernel's centroid."""
+    places = np.arange(len(kernel), dtype=np.float32) - len(kernel) // 2
+    down, across = (kernel.sum(1) * places).sum(), (kernel.sum(0) * places).sum()
+    angles = down * np.fft.fftfreq(len(truth))[:, None] + across * np.fft.rfftfreq(truth.shape[1])
+    spectrum = fourier.spectrum(jnp.moveaxis(truth, -1, 0)) * jnp.exp(-2j * np.pi * angles)
+    return jnp.moveaxis(fourier.planes(spectrum, truth.shape[:2]), 0, -1)
 
 
 def _extent(example: Example) -> Int[Array, " 2"]:

@@ -10,7 +10,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from udke_jax.degradation.space_to_depth import to_space
-from udke_jax.estimators import crops, overlays
+from udke_jax.estimators import crops
 from udke_jax.kernels.ops import resized
 from udke_jax.model.compact import features, kernel_net, solves
 from udke_jax.model.compact.image_net import CONTEXT, TRUNK, Floats, Layers, NetX, unet_forward
@@ -171,11 +171,7 @@ class Compact(Model):
         return to_space(solves.inside(x.canvas, observation.y).clip(low, high), scale)
 
     def measure_picture(self, y: Picture, noise: float, compression: float) -> Measurement:
-        mask = overlays.find(y, noise)
-        if mask is None:
-            return super().measure_picture(y, noise, compression)
-        measured = super().measure_picture(overlays.filled(y, mask), noise, compression)
-        return measured._replace(original=y, overlay=mask[..., None])
+        return self.measure_beside_overlays(y, noise, compression)
 
     def kernel_crops(self, y: Picture) -> Float[np.ndarray, "count rows columns c"]:
         return crops.pooled(y)

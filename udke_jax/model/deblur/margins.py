@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from udke_jax.model.layers import local_mean
@@ -48,3 +49,10 @@ def bridged(observation: Observation) -> Image:
 def _bridge_rows(y: Float[Array, "h w c"], rows: Int[Array, ""]) -> Float[Array, "h w c"]:
     along = ((jnp.arange(len(y)) - rows + 1) / (len(y) - rows + 1))[:, None, None]
     return jnp.where(along > 0, y[rows - 1] + along**2 * (3 - 2 * along) * (y[0] - y[rows - 1]), y)
+
+
+def spread(kernel: Kernel) -> Float[Array, "batch 2"]:
+    """The logarithms of its mean squared radius and of its area, scaled to about -1 to 1."""
+    radius2 = ((np.indices(kernel.shape[1:], np.float32) - kernel.shape[1] // 2) ** 2).sum(0)
+    reach, area = (jnp.abs(kernel) * radius2).sum((1, 2)), 1 / (kernel**2).sum((1, 2))
+    return jnp.stack([jnp.log1p(reach) / 1.5 - 1.5, jnp.log(area) / 1.5 - 2], -1)

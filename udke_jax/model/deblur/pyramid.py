@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import ndimage
 
+from udke_jax.degradation import tone
 from udke_jax.kernels import ops
 from udke_jax.kernels.ops import Kernel
 from udke_jax.model.deblur.estimator import RATIO, Judged, levels, spot, weakened, widest_blur
@@ -19,19 +20,16 @@ from udke_jax.resampling import Axis, Grid, lanczos, resample
 
 _CANVASES, _SUPPORTS = (160, 320, 640), (31, 63)  # Each pair is compiled once.
 _ISLAND = 0.03  # A separate patch of a kernel with less of its weight is taken for noise.
-_SMALLEST = 24  # Pixels on a picture's shorter side, below which there is too little to go by.
 
 
-def estimate(model: Model, measured: Measurement, size: int | None) -> Kernel | None:
-    """A centred kernel of this size, or else as wide as the blur turns out to be. None if it fails its check."""
-    if min(measured.y.shape[:2]) < _SMALLEST or not np.ptp(measured.y, (0, 1)).any():
-        return None
+def estimate(model: Model, measured: Measurement, size: int | None, gamma: float = 1) -> Any:
+    """Net_K's `Judged` kernel of the picture's light: centred, and of this size or as wide as the blur turns out."""
+    light = tone.to_light(measured.y, gamma)
+    noise = measured.noise * np.sqrt(np.mean(tone.slope(measured.y[::4, ::4], gamma) ** 2))
     widest = size or widest_blur(model.config, measured.y.shape)
-    best = _coarse_to_fine(model, measured, _richest_place(measured.y), widest)
-    if not best.usable:
-        return None
+    best = _coarse_to_fine(model, measured._replace(y=light, noise=noise), richest_place(measured.y), widest)
     size = size or min(len(ops.trimmed(best.kernel, negligible=1e-3)), widest)
-    return ops.normalise(ops.resized(best.kernel, size))
+    return best._replace(kernel=ops.normalise(ops.resized(best.kernel, size)))
 
 
 def _coarse_to_fine(model: Model, measured: Measurement, centre: np.ndarray, widest: int) -> Any:
@@ -49,7 +47,7 @@ def _improved(model: Model, measured: Measurement, centre: np.ndarray, level: in
     support = next((side for side in _SUPPORTS if len(kernel) + 2 <= side), max(len(kernel), _SUPPORTS[-1]))
     fitting = [side for side in _CANVASES[: 3 if level < 2 else 2] if 3 * support <= side] or [2 * support + 2]
     canvas = next((side for side in fitting if 0.9 * sides.max() + margin <= side), fitting[-1])
-    part = _shrunk(measured.y, centre, np.minimum(sides, canvas - margin), factor)
+    part = shrunk_part(measured.y, centre, np.minimum(sides, canvas - margin), factor)
     shrunk = measured._replace(**weakened(measured.noise, measured.compression, factor))
     observation, start = shrunk.on_canvases([part], (canvas, canvas)), ops.resized(kernel, support).astype(np.float32)
     last = _last_stage(model, observation, start[None], np.float32(level))
@@ -71,14 +69,14 @@ def _tidied(kernel: Kernel, limit: int) -> Kernel:
     return ops.normalise(ops.resized(kernel, min(len(kernel), limit)))
 
 
-def _shrunk(y: Picture, centre: np.ndarray, sides: np.ndarray, factor: float) -> Picture:
+def shrunk_part(y: Picture, centre: np.ndarray, sides: np.ndarray, factor: float) -> Picture:
     """So many pixels of the shrunk picture, from as near the centre as they fit."""
     corner = (centre - sides * factor / 2).clip(0, y.shape[:2] - sides * factor).astype(int)
     part = y[tuple(slice(start, start + math.ceil(side * factor)) for start, side in zip(corner, sides, strict=True))]
     return part if factor == 1 else resample(part, Grid(*(Axis(0, factor, side) for side in sides)), lanczos)
 
 
-def _richest_place(y: Picture) -> Float[np.ndarray, " 2"]:
+def richest_place(y: Picture) -> Float[np.ndarray, " 2"]:
     """Where there are strong slopes in every direction. One straight edge says nothing of the blur along it."""
     step = max(min(y.shape[:2]) // 256, 1)
     grey = ndimage.uniform_filter(y[::step, ::step].mean(-1), 3)
