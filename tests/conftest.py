@@ -5,7 +5,8 @@ import threading
 from pathlib import Path
 
 # Before JAX starts. Subprocesses inherit both.
-os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4"
+# A threaded FFT's last bits depend on how many threads are free, and some tests compare two runs exactly.
+os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4 --xla_cpu_multi_thread_eigen=false"
 _cache = tempfile.TemporaryDirectory(prefix="udke-test-cache-")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _cache.name)
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its threads would spin against the other test process.

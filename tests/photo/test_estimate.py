@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import reference
 from made import trail
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from scipy import ndimage
 
 import udke_jax as udke
@@ -37,4 +37,4 @@ def test_at_scale_1_the_kernel_is_the_one_that_deblur_finds(photo):
     shaken = ndimage.correlate(photo[:200, 130:330] / 255, trail(19)[..., None])
     kernel = udke.estimate_kernel(shaken, 1)
     assert len(kernel) > 11
-    assert_allclose(kernel, udke.deblur(shaken).kernel, atol=1e-6)  # A threaded FFT's rounding varies between calls.
+    assert_array_equal(kernel, udke.deblur(shaken).kernel)
