@@ -2,5 +2,4 @@
 
 from udke_jax.errors import require
 
-for _module in ("ml_collections", "optax", "orbax.checkpoint", "tensorboardX", "filelock"):
-    require(_module, "train")
+require("ml_collections", "train")  # Reading a config needs nothing else of that extra.

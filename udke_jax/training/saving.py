@@ -18,8 +18,8 @@ from typing import Any
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
-from tensorboardX import SummaryWriter
 
+from udke_jax.errors import require
 from udke_jax.imagefiles.picture import from_float, to_rgb
 from udke_jax.model import store
 from udke_jax.storage import paths
@@ -107,7 +107,8 @@ class Writer:
         earlier = (folder / "metrics.jsonl").read_bytes() if (folder / "metrics.jsonl").exists() else b""
         rows = re.finditer(rb'(?m)^\{"step": (\d+),.*\}\r?\n', earlier)
         paths.write_bytes(self.logs / "metrics.jsonl", b"".join(row[0] for row in rows if int(row[1]) <= plan.step))
-        self.board = SummaryWriter(str(self.logs / "tensorboard"), purge_step=plan.step + 1)
+        tensorboard = require("tensorboardX", "train")
+        self.board = tensorboard.SummaryWriter(str(self.logs / "tensorboard"), purge_step=plan.step + 1)
 
     def log(self, step: int, row: Mapping[str, Any], pictures: Mapping[str, np.ndarray] | None = None) -> None:
         if self.logs == self.folder:

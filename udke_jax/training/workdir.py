@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import FileLock, Timeout
 from ml_collections import ConfigDict
 
+from udke_jax.errors import require
 from udke_jax.model.weights import config_of, parts_of
 from udke_jax.storage import paths, versioned
 from udke_jax.storage.paths import Location
@@ -231,18 +231,19 @@ def locked(folder: Location) -> Iterator[Callable[[], None]]:
                 confirm()
                 paths.write_text(owner, f"{token} {time.time()}")
 
+    filelock = require("filelock", "train")
     with contextlib.ExitStack() as stack:
         try:
             if isinstance(folder, Path):
-                stack.enter_context(FileLock(folder / ".lock0", timeout=0))
+                stack.enter_context(filelock.FileLock(folder / ".lock0", timeout=0))
             elif before := holder():
                 warnings.warn(f"{folder} is locked; waiting up to {EXPIRY:g} s for a sign of its holder", stacklevel=2)
                 deadline = time.monotonic() + EXPIRY
                 while holder() == before and time.monotonic() < deadline:
                     time.sleep(RENEWAL / 10)
                 if holder() not in (before, ""):
-                    raise Timeout(str(owner))
-        except Timeout:
+                    raise filelock.Timeout(str(owner))
+        except filelock.Timeout:
             raise OSError(f"another trainer is running in {folder}; stop it, or choose another workdir") from None
         paths.write_text(owner, token)
         renewer = threading.Thread(target=renew, daemon=True)
