@@ -198,12 +198,12 @@ class JudgedDeblur(Deblur):
         return self.unchanged(size, blurred) if best is None else best[1]
 
     def known_blur(self, measured: Measurement, kernel: ops.Kernel, centred: bool) -> Estimate:
-        """The kernel is always used. Only the tone curve is chosen, and harm is reported."""
+        """The kernel is always used. A tone curve is added if it is clearly better, and harm is reported."""
         given = super().known_blur(measured, kernel, centred)
         if min(measured.y.shape[:2]) < 4 * _SMALLEST:
             return given
         verdicts = [self.verdict(measured, given._replace(gamma=gamma)) for gamma in GAMMAS]
-        best = max(verdicts, key=lambda verdict: verdict.gain - _MARGIN * (verdict.estimate.gamma != 1))
+        best = max(verdicts, key=lambda verdict: verdict.gain - _CLEARLY * (verdict.estimate.gamma != 1))
         facts = {**given.facts, "gamma": best.estimate.gamma}
         turned = self.under(kernel[::-1, ::-1], 1, best.estimate.gamma)
         if self.verdict(measured, turned).gain > best.gain + _CLEARLY:
