@@ -137,7 +137,8 @@ def test_a_frame_of_zeros_changes_neither_the_result_nor_the_work(small, monkeyp
 
 
 @pytest.mark.parametrize(
-    ("spoil", "remedy"), [(lambda k: 3000 * k / k.max() + 100, "subtract that background"), (np.fft.ifftshift, "fftshift")]
+    ("spoil", "remedy"),
+    [(lambda k: 3000 * k / k.max() + 100, "subtract that background"), (np.fft.ifftshift, "fftshift")],
 )
 def test_a_kernel_that_cannot_be_meant_gets_its_remedy(small, spoil, remedy):
     with pytest.raises(ValueError, match=remedy):
