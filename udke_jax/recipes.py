@@ -19,6 +19,7 @@ __all__ = [
     "deblur",
     "deblur_judge",
     "finetune",
+    "gaussian8",
     "paper",
     "paper_small",
     "staged",
@@ -101,6 +102,18 @@ def staged(scale: int, start_steps: int, steps: int) -> ConfigDict:
             config, "start", start_steps, 2, learn="image_and_first_kernel", window=36 * scale, cooldown=0.0
         )
     config.save_every = 1000
+    return config
+
+
+def gaussian8(scale: int) -> ConfigDict:
+    """The shipped compact model, trained further on the degradation of the field's standard test alone."""
+    config = staged(scale, start_steps=0, steps={2: 22_000}.get(scale, 17_000))
+    config.init = f"compact_x{scale}"
+    config.data.update(screens=20, facades=30, synthetic=40)
+    config.camera = base_config().camera
+    config.camera.update(simulation="gaussian8", wrap=False, quantise=True, grey_share=0.04, noise_levels=(0.0,))
+    config.train.update(learning_rate=1e-3, cooldown=0.8, known_share=0.05, early_weight=0.05)
+    config.save_every = 2000
     return config
 
 

@@ -19,7 +19,7 @@ from udke_jax.model.interface import Model
 from udke_jax.model.weights import build, parts_of
 from udke_jax.operators.blur import Blur
 from udke_jax.resampling import shift
-from udke_jax.simulation import camera, plain
+from udke_jax.simulation import camera, gaussian8, plain
 from udke_jax.simulation.example import Example, margin, non_negative
 from udke_jax.training.compact_loss import compact_loss
 from udke_jax.training.config import family, model_config, refuse_unread, split_list, with_defaults
@@ -27,7 +27,12 @@ from udke_jax.training.deblur_loss import deblur_loss
 from udke_jax.training.losses import paper_loss
 
 Simulator = Callable[[Array, Array], Example]  # From a key and one picture, without a batch axis.
-SIMULATIONS = {"plain": plain.simulate, "photos": camera.photo, "wide_blur": camera.wide_blur}
+SIMULATIONS = {
+    "plain": plain.simulate,
+    "photos": camera.photo,
+    "wide_blur": camera.wide_blur,
+    "gaussian8": gaussian8.simulate,
+}
 
 
 def create_model(config: ConfigDict | ModelConfig, seed: int = 0) -> Model:

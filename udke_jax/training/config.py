@@ -25,7 +25,7 @@ LEARNERS = {
 }
 # The choices for each field that has few.
 _CHOICES = {
-    "camera.simulation": ("plain", "photos", "wide_blur"),
+    "camera.simulation": ("plain", "photos", "wide_blur", "gaussian8"),
     "train.loss": ("l1", "l2", "psnr"),
     "train.optimiser": ("adam", "muon", "soap"),
     "train.precision": ("default", "high", "highest"),
@@ -35,6 +35,9 @@ _UNREAD = {
     "plain": "finish_share oversharpened_share soft_scene_share highlight_share grain_share",
     "photos": "periodic_share drawn_size",
     "wide_blur": "wrap periodic_share oversharpened_share estimate_share soft_colour_share resized_clean_share",
+    "gaussian8": "periodic_share drawn_size pools jpeg_share finish_share oversharpened_share soft_scene_share "
+    "highlight_share grain_share estimate_share soft_colour_share resized_clean_share "
+    + " ".join(f"families.{name}" for name in FAMILIES),
 }
 
 
@@ -65,7 +68,7 @@ def base_config() -> ConfigDict:
             },
             "camera": {
                 # "plain" is the paper's degradation. "photos" adds resizers and cameras' processing, and "wide_blur"
-                # is shake and defocus at scale 1.
+                # is shake and defocus at scale 1. "gaussian8" is the degradation of that protocol, at any width.
                 "simulation": "plain",
                 # The blur wraps around the crop, as in the paper. That makes a perfect edge, which gives the kernel
                 # away. Otherwise a larger crop is blurred and trimmed.

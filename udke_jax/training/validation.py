@@ -40,7 +40,14 @@ def write_set(folder: Path, held: Sequence[Cached], pool: Pool, config: ConfigDi
         return to_float(pixels[..., :1] if (pixels == pixels[..., :1]).all() else pixels)
 
     photos = [Photo(f"{i:03d}_{p.name.rpartition('/')[2]}", "", partial(load, p)) for i, p in enumerate(held)]
-    made = _degraded(photos, pool, config) if simulate is None else _simulated(photos, config, simulate)
+    if simulate is not None:
+        made = _simulated(photos, config, simulate)
+    elif config.camera.simulation == "gaussian8":
+        recipe = cases.Recipe(PROTOCOLS["gaussian8"], config.model.scale, seed=config.seed)
+        made = cases.degraded_set("validation", photos, recipe, [max(config.camera.noise_levels)])
+        made.cases = [made.cases[8 * i + i % 8] for i in range(len(photos))]
+    else:
+        made = _degraded(photos, pool, config)
     failures = stored.write_set(folder, made, made.cases)
     if len(failures) == len(photos):
         raise ValueError(f"no held-back photo can be used for validation: {failures[0]}")

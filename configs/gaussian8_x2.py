@@ -1,0 +1,12 @@
+"""The recipe of the shipped `gaussian8_x2`, for the field's standard test. docs/results.md has its scores.
+
+python train.py --config configs/gaussian8_x2.py --workdir runs/gaussian8_x2 --config.data.folders=PHOTOS
+"""
+
+from ml_collections import ConfigDict
+
+from udke_jax import recipes
+
+
+def get_config() -> ConfigDict:
+    return recipes.gaussian8(scale=2)
