@@ -107,7 +107,7 @@ def staged(scale: int, start_steps: int, steps: int) -> ConfigDict:
 
 def gaussian8(scale: int) -> ConfigDict:
     """The shipped compact model, trained further on the degradation of the field's standard test alone."""
-    config = staged(scale, start_steps=0, steps={2: 22_000}.get(scale, 17_000))
+    config = staged(scale, start_steps=0, steps={2: 9_000}.get(scale, 10_000))
     config.init = f"compact_x{scale}"
     config.data.update(screens=20, facades=30, synthetic=40)
     config.camera = base_config().camera
