@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # The tests of one file share their compilations, so they stay in one process.
 PYTEST = $(BIN)/pytest -n 2 --dist loadfile
 
-.PHONY: demo docs test test-all lint
+.PHONY: demo docs test test-all test-gpu lint
 
 demo: $(VENV)/.base
 	$(BIN)/udke demo --overwrite
@@ -20,6 +20,10 @@ test: $(VENV)/.dev
 
 test-all: $(VENV)/.dev
 	$(PYTEST)
+
+# On whatever device JAX finds. Install its extra first, as in: .venv/bin/pip install '.[cuda13]'
+test-gpu: $(VENV)/.dev
+	JAX_PLATFORMS= $(PYTEST) -m 'not long and not cpu' tests/degradation tests/solvers tests/operators tests/model
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

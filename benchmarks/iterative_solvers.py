@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from measure import seconds
+from measure import ratio, rounds
 from scores import publish
 from skimage import data
 from tabulate import tabulate
@@ -40,8 +40,8 @@ def main() -> None:
     rows = []
     for name, pair in pairs.items():
         assert jnp.isfinite(pair[0]()).all(), name
-        first, second = seconds(*pair)
-        rows.append([name, 1e3 * first, 1e3 * second, first / second])
+        first, second = rounds(*pair, least=7, turn=0.05)
+        rows.append([name, 1e3 * np.median(first), 1e3 * np.median(second), ratio(first, second)])
     publish({"iteration": tabulate(rows, ["", "ms", "over ms", "ratio"], "github", floatfmt=".1f")})
 
 

@@ -11,6 +11,7 @@ from scipy import ndimage, signal
 
 SIDE, MARGIN = 272, 24
 KINDS = ("photo", "photo", "photo", "grey levels", "page", "night", "code", "overlay", "sharp", "sharp print")
+WIDE = ("grey levels", "photo", "page", "night")
 
 
 class Case(NamedTuple):
@@ -63,11 +64,16 @@ def with_overlay(rng: np.random.Generator, pixels: np.ndarray, style: int) -> np
     return np.asarray(image)
 
 
-def cases(photos: Path, count: int, seed: int = 0) -> Iterator[Case]:
-    files, side = sorted(photos.iterdir()), SIDE + 2 * MARGIN
+def cases(photos: Path, count: int, seed: int = 0, wide: bool = False) -> Iterator[Case]:
+    """`wide` ones are of four photos side by side, under shakes of 35 to 100 pixels."""
+    files, kinds = sorted(photos.iterdir()), WIDE if wide else KINDS
+    side, margin = (640, 48) if wide else (SIDE + 2 * MARGIN, MARGIN)
     for index in range(count):
-        rng, kind = np.random.default_rng([seed, index]), KINDS[index % len(KINDS)]
-        scene = np.asarray(Image.open(rng.choice(files)).convert("RGB"))[:side, :side] / 255
+        rng, kind = np.random.default_rng([seed, index]), kinds[index % len(kinds)]
+        crops = [
+            np.asarray(Image.open(rng.choice(files)).convert("RGB"))[:320, :320] / 255 for _ in range(1 + 3 * wide)
+        ]
+        scene = np.vstack([np.hstack(crops[:2]), np.hstack(crops[2:])]) if wide else crops[0]
         if kind in ("page", "code", "sharp print"):
             scene = page(rng, side) if kind == "page" or (kind != "code" and rng.random() < 0.4) else code(rng, side)
         gamma, toe = (1, 0) if kind == "grey levels" else (rng.uniform(1.8, 2.7), rng.uniform(0, 0.08))
@@ -75,10 +81,12 @@ def cases(photos: Path, count: int, seed: int = 0) -> Iterator[Case]:
         for _ in range(rng.integers(3, 12) if kind == "night" else 0):
             squares = ((np.indices((side, side)) - rng.uniform(0, side, (2, 1, 1))) ** 2).sum(0)[..., None]
             light += 10 ** rng.uniform(0.5, 2) * rng.uniform(0.5, 1, 3) * np.exp(-squares / rng.uniform(1, 6))
-        kernel = np.ones((1, 1)) if kind.startswith("sharp") else shake(rng, rng.uniform(8, 27))
+        kernel = (
+            np.ones((1, 1)) if kind.startswith("sharp") else shake(rng, rng.uniform(*(35, 100) if wide else (8, 27)))
+        )
         shaken = signal.fftconvolve(light, kernel[::-1, ::-1, None], "same", (0, 1))
         sharp, blurred = (
-            255 * (v[MARGIN:-MARGIN, MARGIN:-MARGIN].clip(0) ** (1 / gamma) * (1 + toe) - toe) for v in (light, shaken)
+            255 * (v[margin:-margin, margin:-margin].clip(0) ** (1 / gamma) * (1 + toe) - toe) for v in (light, shaken)
         )
         blurred += rng.normal(0, rng.uniform(0.5, 2.5) * (not kind.startswith("sharp")), blurred.shape)
         sharp, blurred = (np.uint8(v.clip(0, 255).round()) for v in (sharp, blurred))

@@ -14,7 +14,7 @@ import numpy as np
 import peers
 import torch
 from matplotlib.figure import Figure
-from measure import peak_megabytes, seconds
+from measure import peak_megabytes, ratio, rounds, seconds
 from scores import publish
 from tabulate import tabulate
 
@@ -54,9 +54,15 @@ def measure(name: str, size: str, scale: int) -> dict[str, Any]:
         np.testing.assert_allclose(
             ours[0](), expected[0].transpose(1, 2, 0) if expected.ndim == 4 else expected, atol=1e-3
         )
-    forward, backward, fft = seconds(*ours, floor, budget=0.3, least=7 if theirs else 2)
-    row = {"size": size, "pixels": height * width, "scale": scale, "ms": 1e3 * forward, "MB": peak_megabytes(ours[0])}
-    row |= {"FFTs": forward / fft, "+grad FFTs": backward / fft}
+    forward, backward, fft = rounds(*ours, floor, budget=0.3, least=11 if theirs else 3)
+    row = {
+        "size": size,
+        "pixels": height * width,
+        "scale": scale,
+        "ms": 1e3 * np.median(forward),
+        "MB": peak_megabytes(ours[0]),
+    }
+    row |= {"FFTs": ratio(forward, fft), "+grad FFTs": ratio(backward, fft)}
     if theirs:
         times = seconds(*ours, *theirs, budget=0.2, least=2)
         row |= {"peer ms": 1e3 * times[2], "speed-up": times[2] / times[0], "+grad speed-up": times[3] / times[1]}

@@ -1,4 +1,4 @@
-"""The deblurring model's kernel estimator, from random weights.
+"""The deblurring model's estimator of the kernel and the tone curve.
 
 python train.py --config configs/deblur_estimator.py --workdir runs/estimator --config.data.folders=PHOTOS
 """

@@ -1,4 +1,4 @@
-"""The recipe of the shipped `gaussian8_x4`, for the field's standard test. docs/results.md has its scores.
+"""`compact_x4`, trained further on the degradation of the field's standard test, Gaussian8.
 
 python train.py --config configs/gaussian8_x4.py --workdir runs/gaussian8_x4 --config.data.folders=PHOTOS
 """

@@ -96,7 +96,8 @@ def described(name: str, value: Any, level: str = "##") -> Iterator[str]:
     if dataclasses.is_dataclass(value) and "Attributes:" not in value.__doc__:
         yield table(["Field", "Meaning"], [[f"`{k}`", required(v, k)] for k, v in comments(value).items()])
     elif inspect.isclass(value):
-        for method, function in vars(value).items():
+        inherited = vars(value.__base__) if dataclasses.is_dataclass(value.__base__) else {}
+        for method, function in {**inherited, **vars(value)}.items():
             if inspect.isfunction(function) and function.__doc__ and (method == "__call__" or method[0] != "_"):
                 yield from described(f"{name}.{method}", function, "###")
 

@@ -4,9 +4,13 @@ import tempfile
 import threading
 from pathlib import Path
 
-# Before JAX starts. Subprocesses inherit both.
+# Before JAX starts. Subprocesses inherit these. `make test-gpu` leaves the platform to JAX.
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 # A threaded FFT's last bits depend on how many threads are free, and some tests compare two runs exactly.
-os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4 --xla_cpu_multi_thread_eigen=false"
+_FLAGS = "--xla_force_host_platform_device_count=4 --xla_cpu_multi_thread_eigen=false"
+os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_FLAGS}".strip()
 _cache = tempfile.TemporaryDirectory(prefix="udke-test-cache-")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _cache.name)
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its threads would spin against the other test process.
@@ -20,9 +24,18 @@ from PIL import Image
 from skimage import data
 
 from udke_jax.cli.main import main
+from udke_jax.degradation.xla import standard_promotion
+from udke_jax.model import programs
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def true_float32():
+    """The tolerances are float32's, and an accelerator multiplies in less unless it is told otherwise."""
+    if jax.default_backend() != "cpu":
+        jax.config.update("jax_default_matmul_precision", "highest")
 
 
 @pytest.fixture(scope="session")
@@ -34,8 +47,27 @@ def shared():
     return folder
 
 
+@pytest.fixture(scope="module", autouse=True)
+def few_programs():
+    """Each compiled program takes memory mappings, and Linux ends a process that has 65,530."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        programs._programs.clear()
+        jax.clear_caches()
+
+
+@pytest.fixture
+def inner_function():
+    """For a test that calls one without passing an entry point, which allows broadcasting."""
+    with standard_promotion():
+        yield
+
+
 @pytest.fixture
 def float64():
+    if jax.default_backend() == "tpu":
+        pytest.skip("a TPU has no FFT in float64")
     with jax.enable_x64():
         yield
 

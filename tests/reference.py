@@ -8,6 +8,17 @@ def degrade(x, kernel, scale, mode="wrap"):
     return ndimage.correlate(np.asarray(x, float), np.asarray(kernel, float)[..., None], mode=mode)[::scale, ::scale]
 
 
+def degrade_varying(x, grid, scale, mode="wrap"):
+    """Every kernel blurs the whole picture, and SciPy interpolates each one's share."""
+    shape = np.array(x.shape[:2]) // scale
+    total = 0
+    for cell, unit in zip(np.ndindex(grid.shape[:2]), np.eye(len(grid) * grid.shape[1]), strict=True):
+        zoom = shape / grid.shape[:2]
+        share = ndimage.zoom(unit.reshape(grid.shape[:2]), zoom, order=1, mode="nearest", grid_mode=True)
+        total += share[..., None] * degrade(x, grid[cell], scale, mode)
+    return total
+
+
 def degrade_centred(x, kernel, scale):
     """With each LR pixel in the middle of its HR pixels, which is found by moving the blurred picture's spectrum."""
     spectrum = ndimage.fourier_shift(np.fft.fftn(degrade(x, kernel, 1)), ((1 - scale) / 2, (1 - scale) / 2, 0))

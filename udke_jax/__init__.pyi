@@ -7,8 +7,10 @@ from .model.paper.model import PaperModel
 from .model.store import load_model, save_model
 from .model.variables import freeze
 from .operators.blur import Blur
+from .operators.frames import Frames
 from .operators.restore import restore
-from .photo.api import deblur, estimate_kernel, upscale
+from .operators.varying import VaryingBlur
+from .photo.api import deblur, estimate_kernel, merge, upscale
 from .photo.pipeline import Result
 from .simulation.example import Example
 from .solvers.gram import normal_equations

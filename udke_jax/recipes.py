@@ -120,27 +120,23 @@ def gaussian8(scale: int) -> ConfigDict:
 def deblur(estimator: bool = False) -> ConfigDict:
     """The model behind `deblur`. One run trains its `estimator`, and a second the image steps."""
     config = base_config()
-    config.model.update(variant="deblur", scale=1, kernel_size=63, stages=4)
+    config.model.update(variant="deblur", parametrisation="camera", scale=1, kernel_size=151, stages=4)
     config.model.update(widths=(48, 64), units=1, kernel_width=48, hyper_width=16)
-    config.data.update(candidates=3, shrink_share=0.6, synthetic=20, screens=20, facades=20, validation=6)
+    config.data.update(candidates=3, shrink_share=0.6, synthetic=20, screens=20, pages=44, facades=12, validation=2)
     camera = config.camera
-    camera.update(simulation="wide_blur", quantise=True, jpeg_share=0.15, grey_share=0.25, finish_share=0.25)
-    camera.update(soft_scene_share=0.15, highlight_share=0.1)
-    camera.update(noise_levels=(0.0, 0.7, 1.3, 2.55), any_noise_share=0.45, max_noise=12.0)
-    camera.families.update(shake=0.64, defocus=0.12, gaussian=0.14, resize=0.1, mixture=0.0)
-    config.train.update(optimiser="soap", weight_decay=0.03, warmup=60, halve_every=0, batch=2, gamma=1.0)
+    camera.update(simulation="wide_blur", quantise=True, jpeg_share=0.2, grey_share=0.15, finish_share=0.62)
+    camera.update(soft_scene_share=0.15, highlight_share=0.1, drawn_size=27, grain_share=0.2)
+    camera.update(noise_levels=(0.0, 0.7, 1.3, 2.55), any_noise_share=0.35, max_noise=12.0)
+    camera.families.update(shake=0.74, defocus=0.09, gaussian=0.09, resize=0.08, mixture=0.0)
+    config.train.update(optimiser="soap", weight_decay=0.03, warmup=100, halve_every=0, batch=2, gamma=1.0)
     config.round_batch = True
     config.save_every = 1000
     if estimator:
-        config.train.update(learn="first_kernel", clip=20.0, steps=2500, patch=240, learning_rate=6e-4, cooldown=0.9)
-        add_pretraining(config, "a_shallow", 8000, 4, patch=160, window=0, learning_rate=1.2e-3, cooldown=0.0)
-        # As deep as on a photo. The smallest levels mislead, and Net_K must learn to recover or to say so.
-        add_pretraining(config, "b_deep", 6000, 4, patch=160, window=27, learning_rate=1e-3, cooldown=0.3)
-        config.train.window = 41
+        config.train.update(learn="first_kernel", clip=20.0, steps=6_500, patch=128, learning_rate=1e-3, cooldown=0.5)
     else:
-        camera.update(drawn_size=41, grain_share=0.5, soft_scene_share=0.25)
-        config.train.update(learn="image", clip=5.0, steps=9000, patch=160, learning_rate=1.5e-3, cooldown=0.4)
-        config.train.update(known_share=0.35, early_weight=0.2)
+        camera.update(drawn_size=35, grain_share=0.35, soft_scene_share=0.2)
+        config.train.update(learn="image", clip=5.0, steps=8_000, patch=128, learning_rate=1e-3, cooldown=0.6)
+        config.train.update(known_share=0.35, early_weight=0.1)
     return config
 
 
@@ -148,12 +144,9 @@ def deblur_judge() -> ConfigDict:
     """The deblurring model's check of its results, which learns last, on the trained image steps of `init`."""
     config = deblur()
     config.init = "deblur"
-    config.model.parametrisation = "judged"
-    config.data.update(synthetic=40, screens=110, validation=2)
-    config.camera.update(drawn_size=29, finish_share=0.6, grain_share=0.15, soft_scene_share=0.15, max_noise=12.0)
-    config.camera.families.update(shake=0.76, defocus=0.06, gaussian=0.06, resize=0.12)
-    config.train.update(learn="judge", steps=5500, batch=2, patch=128, learning_rate=1.2e-3, cooldown=0.8, clip=2.0)
-    config.train.known_share = 0.2
+    config.camera.update(drawn_size=29, grain_share=0.15, soft_scene_share=0.15)
+    config.camera.families.update(shake=0.72, defocus=0.06, gaussian=0.06, resize=0.16)
+    config.train.update(learn="judge", steps=5500, learning_rate=8e-4, cooldown=0.8, clip=2.0, known_share=0.2)
     config.save_every = 2500
     return config
 

@@ -8,6 +8,7 @@ import math
 import os
 import sys
 import threading
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -18,6 +19,7 @@ from threadpoolctl import OpenBLASController, ThreadpoolController
 MAX_PIXELS = 250_000_000
 _OVERHEAD = 500 * 2**20  # The runtime and one tile.
 _ROOT = Path("/")
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # From malloc.h.
 
 
 class TooLargeError(ValueError):
@@ -49,6 +51,28 @@ def release_memory() -> None:
     """Return freed memory to the system. glibc otherwise keeps what the compiler used, some hundreds of megabytes."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))
+
+
+def keep_freed_memory() -> None:
+    """For a process that asks for the same large arrays over and over, as XLA does on a CPU. Call it before JAX starts.
+
+    glibc would return each to the system, and the page faults of taking it back are a quarter of a training step.
+    """
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, value in ((_M_TRIM_THRESHOLD, 2**31 - 1), (_M_MMAP_MAX, 0), (_M_ARENA_MAX, 1)):
+            mallopt(option, value)
+
+
+@contextlib.contextmanager
+def device_memory(message: Callable[[str], str]) -> Iterator[None]:
+    """XLA's errors for a lack of memory become a MemoryError, whose message is made from their first line."""
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:  # JAX raises either, by where the memory ran out.
+        cause = str(error).partition("\n")[0].rstrip(".")
+        if "RESOURCE_EXHAUSTED" not in cause and "Out of memory" not in cause:
+            raise
+        raise MemoryError(message(cause[:300])) from error
 
 
 def check_size(height: int, width: int, channels: int, output_bytes: float = 0) -> None:

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 from udke_jax.data import sources
-from udke_jax.data.pipeline import batches, cache_photos
+from udke_jax.data.pipeline import Cached, batches, cache_photos
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -53,6 +53,13 @@ def test_a_pipeline_closes_its_files_at_its_end_and_when_it_is_left_early(photos
     deadline = time.monotonic() + 10  # For a batch that is being prefetched.
     while open_photos():
         assert time.monotonic() < deadline
+
+
+def test_each_of_hundreds_of_photos_is_opened_once(tmp_path, monkeypatch):
+    opened = []
+    monkeypatch.setattr(Cached, "pixels", lambda photo: opened.append(photo.name) or np.zeros((8, 8, 3), np.uint8))
+    list(batches([Cached(str(i), tmp_path) for i in range(400)], 8, 0, range(1), range(3000)))
+    assert len(opened) == len(set(opened)) > 390
 
 
 @pytest.mark.parametrize("shrink_share", [0, 1])

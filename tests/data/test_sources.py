@@ -68,6 +68,16 @@ def downloads(tmp_path, monkeypatch):
     return calls
 
 
+def test_a_failed_download_is_one_line_and_prints_nothing_else(udke, tmp_path, monkeypatch):
+    def download(*_):
+        print("EXTRACTING")
+        raise tfds.download.DownloadError("status 503")
+
+    monkeypatch.setattr(tfds.download.DownloadManager, "download_and_extract", download)
+    status, out, err = udke("degrade", "--tfds", "div2k", "--tfds-dir", tmp_path / "tfds", "-o", tmp_path / "set")
+    assert (status, out, err.splitlines()[-1]) == (1, "", "error: cannot download div2k: status 503")
+
+
 def test_div2k_is_prepared_once_and_its_photos_have_their_file_names(udke, downloads, tmp_path, monkeypatch):
     monkeypatch.setattr(tfds.core.utils.shard_utils.ShardConfig, "get_number_shards", lambda *_, **__: 2)
     root = str(tmp_path / "tfds")

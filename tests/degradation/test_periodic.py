@@ -1,11 +1,13 @@
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from udke_jax.degradation.periodic import periodic_part
 
 
+@pytest.mark.usefixtures("inner_function")
 def test_the_periodic_part_keeps_the_mean_and_the_laplacian_and_loses_the_jump():
     x = (np.random.default_rng(0).random((9, 12, 2)) + np.arange(12)[:, None]).astype(np.float32)
     found = np.asarray(jax.jit(periodic_part)(x))

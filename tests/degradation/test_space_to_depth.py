@@ -22,6 +22,7 @@ def test_the_thin_convolution_is_scipys(width, columns, group):
 
 
 @pytest.mark.parametrize(("scale", "size"), [(1, 3), (2, 5), (3, 7), (4, 19)])
+@pytest.mark.usefixtures("inner_function")
 def test_the_polyphase_blur_and_its_gradient_are_the_degradation_and_its_adjoint(scale, size):
     x, kernels = uniform((2, 8 * scale, 9 * scale, 3), (2, size, size))
     before, after = space_to_depth.reach(size, scale)
@@ -42,6 +43,7 @@ def test_the_polyphase_blur_and_its_gradient_are_the_degradation_and_its_adjoint
     assert_allclose(alone, spread[:1], rtol=1e-5)
 
 
+@pytest.mark.usefixtures("inner_function")
 def test_the_polyphase_blur_has_true_forward_reverse_and_second_derivatives(float64):
     x, kernels = (np.float64(a) for a in uniform((2, 5, 6, 4), (2, 5, 5)))
     check_grads(jax.jit(lambda x, kernels: jnp.sin(space_to_depth.blur(x, kernels, 2))), (x, kernels), 2, eps=1e-6)

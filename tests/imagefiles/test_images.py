@@ -1,3 +1,5 @@
+import ctypes
+import importlib
 import io
 import struct
 
@@ -149,3 +151,28 @@ def test_a_jpeg_xls_header_gives_its_size_depth_and_alpha(shape, layout, dtype):
 def test_a_png_is_not_written_wider_than_libpng_reads():
     with pytest.raises(ValueError, match="cannot hold a side of 1000001 pixels; write TIFF"):
         images.check_fits(formats.PNG, 1, 10**6 + 1)
+
+
+def test_jpeg_xls_premultiplied_alpha_is_undone():
+    """No binding writes such a file, so libjxl is called."""
+    library = ctypes.CDLL(importlib.import_module("imagecodecs._jpegxl").__file__)
+    library.JxlEncoderCreate.restype = library.JxlEncoderFrameSettingsCreate.restype = ctypes.c_void_p
+    encoder = ctypes.c_void_p(library.JxlEncoderCreate(None))
+    info, colour = (ctypes.c_uint32 * 64)(), (ctypes.c_uint64 * 32)()
+    library.JxlEncoderInitBasicInfo(info)
+    # The width, height, original profile, extra channels, alpha's bits and whether it is premultiplied.
+    info[1], info[2], info[9], info[14], info[15], info[17] = 8, 8, 1, 1, 8, 1
+    library.JxlColorEncodingSetToSRGB(colour, 0)
+    settings = ctypes.c_void_p(library.JxlEncoderFrameSettingsCreate(encoder, None))
+    pixels = np.tile(np.uint8([40, 20, 10, 51]), (8, 8, 1))
+    content = ctypes.create_string_buffer(4096)
+    end, room = ctypes.c_void_p(ctypes.addressof(content)), ctypes.c_size_t(len(content))
+    assert not library.JxlEncoderSetBasicInfo(encoder, info) | library.JxlEncoderSetColorEncoding(encoder, colour)
+    alpha = (ctypes.c_uint32 * 16)(0, 8, 0, 0, 0, 1)  # Its type, bits, exponent, shift, name and that flag again.
+    assert not library.JxlEncoderSetExtraChannelInfo(encoder, ctypes.c_size_t(0), alpha)
+    library.JxlEncoderSetFrameLossless(settings, 1)
+    library.JxlEncoderAddImageFrame(settings, (ctypes.c_uint32 * 6)(4, 2), pixels.ctypes, ctypes.c_size_t(pixels.size))
+    library.JxlEncoderCloseInput(encoder)
+    assert not library.JxlEncoderProcessOutput(encoder, ctypes.byref(end), ctypes.byref(room))
+    (picture,) = images.decode_pages(io.BytesIO(content.raw[: len(content) - room.value]), "a.jxl")
+    assert picture.pixels[3, 3].tolist() == [200, 100, 50, 51]

@@ -12,7 +12,8 @@ from udke_jax import create_model, upscale
 from udke_jax.model import programs
 
 
-@pytest.mark.parametrize(("count", "batches"), [(1, [4, 4]), (4, [8])])
+@pytest.mark.parametrize(("count", "batches"), [(1, [4, 4]), (4, [16])])
+@pytest.mark.cpu
 def test_tiles_go_in_batches_to_every_device_and_come_out_the_same(photo, quick_compile, monkeypatch, count, batches):
     options = {"model": create_model(tiny.STAGED), "kernel": "gaussian:1", "tile": 64, "precision": "float32"}
     alone, sizes, restore = upscale(photo[:100, :150], **options).image, [], programs.TileRestorer.__call__
@@ -30,7 +31,7 @@ def test_upscale_multiplies_in_true_float32_on_a_tpu(photo, quick_compile, monke
     texts = []
 
     def record(self, model, *arguments):
-        traced = jax.jit(self.exact).trace(model, *arguments)
+        traced = jax.jit(self.exact).trace(getattr(model, "model", model), *arguments)
         texts.append(traced.lower(lowering_platforms=("tpu",)).as_text())
         return jax.tree.map(lambda like: np.full(like.shape, 0.1, like.dtype), traced.out_info)
 

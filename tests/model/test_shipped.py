@@ -56,6 +56,7 @@ def test_the_derivatives_in_a_psfs_width_are_true(photo, float64, name):
     assert_true_derivatives(error, 1.3, 1e-8)
 
 
+@pytest.mark.usefixtures("inner_function")
 def test_the_derivative_of_the_releases_truncated_solve_is_true(photo, float64):
     model, sharp = Release(tiny.PAPER, nnx.Rngs(0)), ndimage.gaussian_filter(photo[90:122, 180:212] / 255, (1, 1, 0))
 

@@ -16,6 +16,7 @@ Y = np.random.default_rng(0).random((2, 13, 15, 3), np.float32)
 
 
 @pytest.mark.parametrize("config", [tiny.PAPER, tiny.SCALED], ids=["plain", "scaled"])
+@pytest.mark.usefixtures("inner_function")
 def test_the_unrolling_is_algorithm_1(config):
     model, observation = build(config), observe(Y[:1], 2.55)
     images, kernels = model(Y[:1], 2.55, scale=2)
@@ -32,6 +33,7 @@ def test_the_unrolling_is_algorithm_1(config):
 
 
 @pytest.mark.parametrize("config", [tiny.PAPER, tiny.COMPACT], ids=["paper", "compact"])
+@pytest.mark.cpu
 def test_batch_members_are_independent_under_jit_and_pmap(config):
     model, noise = build(config), np.float32([0, 7.65])
     together = model(Y, noise)

@@ -11,6 +11,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
 @pytest.mark.parametrize("height", [1, 4, 7])
+@pytest.mark.usefixtures("inner_function")
 def test_winograds_convolution_is_scipys(height):
     x, filters = uniform((2, height, 5, 3), (3, 3, 3, 1))
     expected = [sum(signal.correlate2d(a[..., c], filters[..., c, 0], "same") for c in range(3)) for a in x]

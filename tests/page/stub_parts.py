@@ -34,10 +34,10 @@ def decode_pages(file, name, **options):
     return real_decode_pages(file, name, **options)
 
 
-def upscale_file(source, kind, options, progress, nodata):
+def upscale_file(source, kind, options, progress, nodata, frames):
     name = source.name
     if name.lstrip("-").startswith("real"):
-        return real_upscale_file(source, kind, options, progress=progress, nodata=nodata)
+        return real_upscale_file(source, kind, options, progress=progress, nodata=nodata, frames=frames)
     with Path("runs").open("a") as runs:
         print(name, file=runs)
     if "killed" in name:  # As the system does when memory runs out.

@@ -277,13 +277,51 @@ def test_bad_files_get_the_commands_message_and_the_page_goes_on(page, server, u
         until(lambda: not server.files())
     send(page, "heavy.png", content=content.ljust(1_000_001))
     page.wait_for_selector("#error:has-text('limit of 1 MB')")
-    send(page, "a.png", "b.png")
-    page.wait_for_selector("#error:has-text('one picture at a time')")
+    send(page, *(f"{index}.png" for index in range(33)))
+    page.wait_for_selector("#error:has-text('up to 32 at a time')")
+    send(page, "a.png", "b.png", content=content.ljust(500_001))
+    page.wait_for_selector("#error:has-text('together are past')")
     for name in ("first.png", "second.png"):
         send(page, name, kind="paste")
         done(page, name)
     assert page.is_hidden("#error")
     until(lambda: server.files().count("upload") == 1)
+
+
+def test_several_pictures_are_merged_into_the_shown_commands_file(page, udke, photo, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = ["real 9.png", "real 10.png", "real <b>.png"]
+    for name, (top, left) in zip(names, ((40, 160), (43, 155), (400, 300)), strict=True):
+        Image.fromarray(photo[top : top + 96, left : left + 96]).save(name)
+    page.set_input_files("#file", names[:2])
+    done(page, "merge")
+    assert controls(page) == ["Scale", "Strength", "Noise"]
+    assert page.text_content("#notes") == "Merged 2 of 2 pictures."
+    page.reload()
+    done(page, "merge")
+    assert controls(page) == ["Scale", "Strength", "Noise"]
+    words = shlex.split(page.text_content("#command"))
+    assert words == ["udke", "merge", *names[:2], "-o", "real 9_merged.png"]
+    with page.expect_download() as download:
+        page.click("#download")
+    assert udke(*words[1:])[0] == 0
+    assert Path(download.value.path()).read_bytes() == Path(words[-1]).read_bytes()
+    Path(names[2]).rename("real z<b>.png")
+    page.set_input_files("#file", [*names[:2], "real z<b>.png"])
+    page.wait_for_selector("#notes:has-text('Merged 2 of 3'):has-text('real z<b>.png does not show the scene')")
+    send(page, "one.png")
+    done(page, "upscale")
+    assert controls(page)[:3] == [" Enlarge", " Deblur", "Scale"]
+
+
+def test_a_jobs_pictures_are_bounded_together_and_come_in_order(server):
+    assert server.ask("PUT", "/jobs/burst?name=a.png", bytes(600_000))[0] == 200
+    assert server.ask("PUT", "/jobs/burst/frames/2?name=b.png", b"x")[0] == 409
+    assert server.ask("PUT", "/jobs/burst/frames/1?name=b.png", bytes(600_000))[0] == 413
+    for _ in range(2):  # As after a lost answer.
+        assert json.loads(server.ask("PUT", "/jobs/burst/frames/1?name=b.png", bytes(300_000))[1])["frames"] == 2
+    server.ask("DELETE", "/jobs/burst")
+    until(lambda: not server.files())
 
 
 def test_only_the_controls_that_act_are_shown(page):

@@ -5,7 +5,6 @@ import io
 import pytest
 from PIL import Image
 
-from udke_jax.model.interface import WIDE_BLUR
 from udke_jax.model.store import load_model
 from udke_jax.page import restore
 from udke_jax.page.worker import Order
@@ -14,7 +13,7 @@ from udke_jax.photo import files
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    def upscale_file(source, kind, options, progress, nodata):
+    def upscale_file(source, kind, options, progress, nodata, frames):
         run.options = options
         image, content = Image.open(source.file), io.BytesIO()
         x, y, w, h = options.framing.box(image.height, image.width)
@@ -70,8 +69,7 @@ def test_pages_that_fared_differently_are_counted(run):
 
 
 def test_notes_name_no_flag(run):
-    notes = run("model=automatic", notes=[WIDE_BLUR, "the GPS location is left out; --metadata all keeps it"])["notes"]
+    notes = run("model=automatic", notes=["the GPS location is left out; --metadata all keeps it"])["notes"]
     assert notes == [
-        "the blur seems wider than this model can remove; try the task Deblur",
         "the GPS location is left out; the command can keep it",
     ]

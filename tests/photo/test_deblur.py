@@ -117,9 +117,9 @@ def test_the_command_writes_the_functions_picture_and_kernel(udke, tmp_path, sha
     assert (tmp_path / "out.png.compare.png").exists()
 
 
-def test_upscale_warns_of_wide_blur_and_removes_it_given_a_size(shaken, truth):
-    with pytest.warns(UserWarning, match="--kernel-size"):
-        upscale(shaken)
+def test_upscale_removes_a_wide_blur_by_itself_or_given_a_size(shaken, truth):
+    enlarged = upscale(shaken).image.reshape(240, 2, 240, 2, 3).mean((1, 3))
+    assert gain(enlarged, shaken, truth) > 4
     low = np.asarray(Image.fromarray(shaken).reduce(2))
     result = upscale(low, kernel_size=31)
     assert result.kernel.shape == (31, 31)

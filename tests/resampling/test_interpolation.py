@@ -13,6 +13,7 @@ Y = np.random.default_rng(0).random((2, 13, 15, 3), np.float32)
 
 @pytest.mark.parametrize("array", [np.asarray, jnp.asarray])
 @pytest.mark.parametrize("mode", ["edge", "wrap"])
+@pytest.mark.usefixtures("inner_function")
 def test_bicubic_is_pillows_on_the_continued_picture(array, mode):
     expected = Image.fromarray(np.pad(Y[0, ..., 0], 2, mode)).resize((57, 51), Image.Resampling.BICUBIC)
     found = bicubic(array(Y), 3, offset=1, mode=mode)

@@ -10,6 +10,7 @@ from udke_jax.simulation import jpeg
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
+@pytest.mark.usefixtures("inner_function")
 def test_simulated_jpeg_is_close_to_libjpeg(photo):
     crop, buffer = photo[:96, 150:250], io.BytesIO()
     Image.fromarray(crop).save(buffer, "JPEG", quality=70)

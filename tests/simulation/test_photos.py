@@ -22,6 +22,7 @@ def examples(crop, count, families=None, **changes):
     return jax.device_get(run(jax.random.split(jax.random.key(0), count)))
 
 
+@pytest.mark.usefixtures("inner_function")
 def test_every_example_is_its_truth_under_its_stated_blur_on_the_centre_grid(photo):
     found = examples(photo[40:136, 170:266], 24)
     fits = [
@@ -37,6 +38,7 @@ def test_every_example_is_its_truth_under_its_stated_blur_on_the_centre_grid(pho
     assert_allclose([found.kernel.sum((1, 2)), found.blur.sum((1, 2))], 1, atol=1e-5)
 
 
+@pytest.mark.usefixtures("inner_function")
 def test_resized_examples_include_pillows(photo):
     only = dict.fromkeys(recipes.compact(2).camera.families, 0.0) | {"resize": 1.0}
     found = examples(photo[40:104, 170:234], 16, only, quantise=False)

@@ -39,6 +39,7 @@ def test_an_estimated_noise_level_errs_about_as_the_estimator_does():
         assert 0.5 < np.median(examples.noise) / estimate_noise(np.asarray(examples.y[0])) < 2
 
 
+@pytest.mark.usefixtures("inner_function")
 def test_soft_colour_keeps_the_brightness_and_only_resized_pictures_lose_their_noise(photo):
     camera, crop = base_config().camera, 64 + photo[300:364, 100:164] // 2
     camera.update(noise_levels=(5.0,), soft_colour_share=1.0, resized_clean_share=1.0)

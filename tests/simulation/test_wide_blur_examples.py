@@ -10,6 +10,7 @@ from udke_jax.simulation.camera import wide_blur
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
+@pytest.mark.usefixtures("inner_function")
 def test_every_example_is_its_truth_under_its_stated_blur_and_a_camera_adds_grain(photo):
     camera = recipes.deblur().camera
     camera.update(noise_levels=(0.0,), any_noise_share=0.0, jpeg_share=0.0, highlight_share=0.0, finish_share=0.0)

@@ -99,6 +99,7 @@ def test_forward_and_second_derivatives_match_finite_differences(float64, case):
 
 @pytest.mark.long
 @pytest.mark.parametrize("case", ["x", "simplex"])
+@pytest.mark.cpu
 def test_pmap_and_shard_map_agree_with_a_loop_when_only_the_weights_are_split(float64, case):
     *shared, _ = arguments(0)
     weights = np.stack([arguments(seed)[4] for seed in range(4)])

@@ -62,6 +62,7 @@ def test_second_derivatives_survive_a_scan(float64, floor_alpha):
 
 
 @each_solver
+@pytest.mark.cpu
 def test_vmap_pmap_and_shard_map_agree_with_a_loop(float64, solve):
     members = [arguments(seed) for seed in range(4)]
     stacked = [np.stack(part) for part in zip(*members, strict=True)]
@@ -74,6 +75,7 @@ def test_vmap_pmap_and_shard_map_agree_with_a_loop(float64, solve):
 
 @pytest.mark.parametrize("index", range(4))
 @pytest.mark.parametrize("name", ["x", "k-auto-valid"])
+@pytest.mark.cpu
 def test_shard_map_may_split_any_one_argument(float64, name, index):
     args = list(arguments(0))
     args[index] = np.stack([arguments(seed)[index] for seed in range(4)])
@@ -99,6 +101,7 @@ def test_no_array_forward_or_backward_is_near_the_patch_matrix_in_size(name):
     assert max(v.aval.size for e in reference.equations(jaxpr) for v in e.outvars) < 1.5 * shapes[1].size
 
 
+@pytest.mark.cpu
 def test_no_lapack_call_is_batched_on_a_cpu():
     """Batched calls deadlock when they fill XLA's thread pool."""
     stacked = [np.stack([part] * 5) for part in arguments(0)]

@@ -63,3 +63,17 @@ def test_a_mount_without_renames_is_refused_and_keeps_its_file(udke, mount):
     assert [path.read_text() for path in mount.iterdir()] == ["old"]
     status, _, err = udke("train", "--config", "smoke", "--workdir", mount / "run")
     assert (status, "cannot rename" in err) == (1, True)
+
+
+def test_a_write_goes_in_small_chunks_and_a_network_fault_is_no_refusal(bucket, monkeypatch):
+    from google.auth.exceptions import TransportError
+    from google.cloud.storage import Blob
+
+    def upload(blob, *_, retry):
+        assert (blob.chunk_size, retry.timeout) == (8 * 2**20, 1800)
+        raise TransportError("no route")
+
+    monkeypatch.setattr(Blob, "upload_from_string", upload)
+    with pytest.raises(OSError, match="no route") as caught:
+        paths.parse("gs://bucket/a").write_bytes(b"")
+    assert not isinstance(caught.value, PermissionError)

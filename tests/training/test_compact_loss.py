@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 import reference
 
 from udke_jax import Blur
@@ -7,6 +8,7 @@ from udke_jax.simulation.example import Example
 from udke_jax.training.compact_loss import wiener_loss
 
 
+@pytest.mark.usefixtures("inner_function")
 def test_the_true_kernel_does_no_harm_and_too_wide_a_one_more_than_too_narrow_a_one(photo):
     x, (true, narrow, wide) = photo[None, :96, 160:256] / 255, (reference.gaussian(15, s) for s in (1.5, 1.0, 2.0))
     batch = Example(x, x[:, ::2, ::2], Blur(true[None]), np.zeros(1), np.zeros(1), true[None])

@@ -23,6 +23,7 @@ def test_a_kernels_errors_forgive_a_shift_and_not_a_turn():
     assert turned[0] > same[0] + 3
 
 
+@pytest.mark.usefixtures("inner_function")
 def test_a_kernel_is_enlarged_about_its_centroid_as_scipy_does():
     expected = ndimage.affine_transform(TRUE, [1 / 1.4] * 2, 9 - 13 / 1.4, (27, 27)).clip(0)
     found = _enlarged(jax.numpy.roll(TRUE, 2, 0), 1.4, 27)

@@ -290,9 +290,11 @@ def test_a_run_in_a_bucket_outlives_a_failed_save_and_serves_every_command(
     status, _, err = udke("train", *FLAGS, "--workdir", run)
     assert status == 1, err
     assert "access is refused" in err.splitlines()[-1]
-    bucket.before_write = lambda name: None
+    outages = [403]  # One failed copy of the metrics does not end it.
+    bucket.before_write = lambda name: outages.pop() if outages and name.endswith("metrics.jsonl") else None
     status, _, err = udke("train", *FLAGS, "--workdir", run)
     assert status == 0, err
+    assert "the metrics were not copied this time" in err
     assert "resuming at step 4" in err
     assert f"the weights are in {run}" in err
     assert_same_run(paths.parse(run), unbroken)

@@ -6,6 +6,7 @@ import argparse
 import atexit
 import gc
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -27,6 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("demo", "restore a sample photo and write a figure", demo.add_flags, demo.run),
         ("upscale", "enlarge photos", upscale.add_flags, upscale.run),
         ("deblur", "remove camera shake or defocus from photos", upscale.add_deblur_flags, upscale.run),
+        ("merge", "make one picture from several hand-held frames", upscale.add_merge_flags, upscale.run),
         ("serve", "try photos on a page in your browser", serve.add_flags, serve.run),
         ("kernels", "estimate a pool of kernels from photos", kernels.add_flags, kernels.run),
         ("train", "train a model from a config", train.add_flags, train.run),
@@ -59,6 +61,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):  # A name that the console cannot encode is spelt out.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    if args.command == "train":
+        from udke_jax.resources import keep_freed_memory
+
+        keep_freed_memory()
+    else:  # JAX would reserve three quarters of each GPU, and starve a trainer beside it.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     errors.debugging = args.debug
     with warnings.catch_warnings():
         warnings.showwarning = show_warning  # type: ignore[assignment]

@@ -1,4 +1,4 @@
-"""`udke upscale` and `udke deblur`."""
+"""`udke upscale`, `udke deblur` and `udke merge`."""
 
 import argparse
 import io
@@ -27,9 +27,8 @@ _INCIDENTAL = ("inputs", "output", "format", "overwrite", "json", "debug", "save
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    _add_shared_flags(
-        parser, "for shake or other wide blur: estimate a kernel N output pixels wide, and remove it first"
-    )
+    _add_shared_flags(parser)
+    _add_blur_flags(parser, "for shake or other wide blur: estimate a kernel N output pixels wide, and remove it first")
     add = parser.add_argument
     size = parser.add_mutually_exclusive_group().add_argument
     size("--scale", type=_number, help="any factor from 1 to 8 (default: 2, or the scale of --model)")
@@ -41,15 +40,35 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def add_deblur_flags(parser: argparse.ArgumentParser) -> None:
-    _add_shared_flags(parser, "the odd width of the kernel to estimate (default: found from the picture, up to 63)")
+    _add_shared_flags(parser)
+    _add_blur_flags(parser, "the odd width of the kernel to estimate (default: found from the picture, up to 151)")
     parser.set_defaults(scale=1, width=None, height=None, align="center", tile=256, precision="auto")
 
 
-def _add_shared_flags(parser: argparse.ArgumentParser, kernel_size: str) -> None:
+def add_merge_flags(parser: argparse.ArgumentParser) -> None:
+    _add_shared_flags(parser)
+    parser.add_argument("--scale", type=int, choices=choices.MERGE_SCALES, default=1, help="to enlarge by (default: 1)")
+    parser.set_defaults(width=None, height=None, align="center", tile=256, precision="auto")
+    parser.set_defaults(region=None, kernel=None, kernel_size=None, model=None, parts=[])
+
+
+def _add_blur_flags(parser: argparse.ArgumentParser, kernel_size: str) -> None:
+    add = parser.add_argument
+    add("--region", type=_region, metavar="X,Y,W,H", help="restore only this part, in input pixels from the top left")
+    add(
+        "--kernel",
+        metavar="FILE|NAME",
+        help=f"a known blur, or a grid: .npy, .npz, .mat, CSV, text or a picture, or {', '.join(choices.KERNELS)}",
+    )
+    add("--kernel-size", type=int, metavar="N", help=kernel_size)
+    add("--flip-kernel", action="store_true", help="that file holds a convolution kernel, as MATLAB's conv2 takes")
+    add("--model", help="a shipped model's name, an exported file or a training workdir")
+
+
+def _add_shared_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", metavar="IN", help=f"{formats.NAMES} files, folders, wildcards, or - for standard input")
     add("-o", "--output", required=True, metavar="OUT", help="a file for one input, a folder, or - for standard output")
-    add("--region", type=_region, metavar="X,Y,W,H", help="restore only this part, in input pixels from the top left")
     add(
         "--metadata",
         choices=choices.METADATA,
@@ -58,14 +77,6 @@ def _add_shared_flags(parser: argparse.ArgumentParser, kernel_size: str) -> None
     )
     add("--strength", type=float, default=1.0, help="the share of the blur to remove, from 0 to 1 (default: 1)")
     add("--noise", type=float, help="the noise's standard deviation in 8-bit grey levels (default: estimated)")
-    add(
-        "--kernel",
-        metavar="FILE|NAME",
-        help=f"a known blur: .npy, .npz, .mat, CSV, text or a picture, or one of {', '.join(choices.KERNELS)}",
-    )
-    add("--kernel-size", type=int, metavar="N", help=kernel_size)
-    add("--flip-kernel", action="store_true", help="that file holds a convolution kernel, as MATLAB's conv2 takes")
-    add("--model", help="a shipped model's name, an exported file or a training workdir")
     add(
         "--format",
         choices=("png", "jpg", "tif", "webp", "bmp"),
@@ -160,7 +171,7 @@ def _load_options(args: argparse.Namespace) -> "Options":
     from udke_jax.photo.options import Framing, Options, deblurring_model
 
     model = load_model(args.model) if args.model else None
-    if args.command == "deblur":
+    if args.command != "upscale" and args.scale == 1:
         model = deblurring_model(model)
     scale = args.scale
     if (scale, args.width, args.height) == (None, None, None):
@@ -200,10 +211,16 @@ def _restore(
         if not outputs:
             say(f"skipped {task.source}: {task.output} is up to date")
             return {"status": "skipped", "output": str(task.output)}
-    source = task.source if task.content is None else Upload(io.BytesIO(task.content), str(task.source))
+
+    def opened(task: "Task") -> Any:
+        return task.source if task.content is None else Upload(io.BytesIO(task.content), str(task.source))
+
+    frames = None if task.frames is None else [opened(frame) for frame in task.frames]
     suffix = task.output.suffix if task.output else task.suffix(args.format)
     kind = formats.BY_SUFFIX[suffix.lower()]
-    enlarged = upscale_file(source, kind, options, args.metadata, task.extras, progress, nodata=args.nodata)
+    enlarged = upscale_file(
+        opened(task), kind, options, args.metadata, task.extras, progress, nodata=args.nodata, frames=frames
+    )
     for role, path in outputs.items():
         content = enlarged.extras.get(role, enlarged.content)
         if ledger:
@@ -237,4 +254,6 @@ def _describe(record: dict[str, Any]) -> str:
     size = f"{record['width']}x{record['height']}"
     if "pages" in record:
         size = f"{len(record['pages'])} pages, the first {size}"
+    if "frames" in record:
+        size += f" from {len(record['frames']) - len(record['left_out'])} frames"
     return f"{record['input']} -> {record['output']}: {size}, noise {noise}"

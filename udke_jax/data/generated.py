@@ -1,4 +1,4 @@
-"""Generated pictures of the kinds that photos seldom hold: regular patterns, facades, text and line art."""
+"""Generated pictures of the kinds that photos seldom hold: regular patterns, facades, print, codes and line art."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -14,7 +14,12 @@ from udke_jax.data.sources import Photo
 Picture = Float[np.ndarray, "side side 3"]
 Colour = tuple[int, ...]
 
-_PATTERN_ZOOM, _FACADE_ZOOM, _SCREEN_ZOOM = 3, 2, 4  # Each is drawn so many times larger, and then shrunk.
+_PATTERN_ZOOM, _FACADE_ZOOM, _SCREEN_ZOOM, _PAGE_ZOOM = (
+    3,
+    2,
+    4,
+    3,
+)  # Each is drawn so many times larger, and then shrunk.
 # Matplotlib ships these, so every machine draws the same pictures. None is Pillow's own font.
 _FONTS = (
     None,
@@ -130,6 +135,30 @@ def screen(seed: int, side: int) -> Picture:
         ImageDraw.Draw(panel).rectangle((0, 0, *panel.size), outline=ink(0.1), width=int(rng.integers(3)))
         canvas.paste(panel, (left, top))
     return np.asarray(canvas, np.float32) / 255
+
+
+def page(seed: int, side: int) -> Picture:
+    """Print, or a bar code in one or two dimensions. Some lie askew, in uneven light."""
+    rng = np.random.default_rng([3, seed])
+    paper = _colour(rng, min(rng.uniform(170, 300), 255) if rng.uniform() < 0.85 else rng.uniform(0, 70), 0.1)
+    size = side * _PAGE_ZOOM
+    ink = Image.new("L", (size, size))
+    if rng.uniform() < 0.75:
+        height = round(_PAGE_ZOOM * 9 * 4.5 ** rng.uniform())
+        font = _font(_FONTS[rng.integers(len(_FONTS))], height)
+        for top in range(0, size, round(height * rng.uniform(1.1, 1.8))):
+            ImageDraw.Draw(ink).text((0, top), _words(rng, 40 if rng.uniform() < 0.8 else 4), 255, font)
+    else:
+        count = round(0.4 * side / rng.uniform(2.5, 10))
+        for corner in np.ndindex(2, 2):
+            cells = rng.random((rng.choice([1, count]), count)) < 0.5
+            code = Image.fromarray(cells).resize((2 * size // 5,) * 2, Image.Resampling.NEAREST)
+            ink.paste(code, tuple(size // 20 + size // 2 * n for n in corner))
+    ink = ink.rotate(rng.normal(0, 4) * (rng.uniform() < 0.5), Image.Resampling.BILINEAR).reduce(_PAGE_ZOOM)
+    canvas = Image.new("RGB", (side, side), paper)
+    canvas.paste(_ink(rng, paper, 0.1), (0, 0), ink)
+    shade = ndimage.zoom(rng.uniform(0, 0.25, (3, 3)), side / 3)[..., None] * (rng.uniform() < 0.4)
+    return (np.asarray(canvas) / 255 * (1 - shade)).clip(0, 1).astype(np.float32)
 
 
 def _colour(rng: np.random.Generator, level: float, vivid: float) -> Colour:

@@ -1,6 +1,7 @@
 """The training input: photos are decoded once into a cache, and tf.data cuts crops from memory maps of it."""
 
 import hashlib
+import sys
 import threading
 import warnings
 from collections import deque
@@ -22,7 +23,7 @@ from udke_jax.storage.paths import npy_bytes, write_bytes
 Pixels = UInt[np.ndarray, "h w 3"]  # Of 8 bits where those hold the photo exactly, and otherwise of 16.
 
 _DECODERS = 8
-_MAPS = 128  # Each holds a file open, and macOS allows a process 256.
+_MAPS = 4096  # Enough for DIV2K and Flickr2K together.
 
 
 class Cached(NamedTuple):
@@ -75,6 +76,19 @@ def _shrunk(crop: Pixels, side: int) -> Pixels:
     return np.dstack(list(map(np.asarray, planes)))
 
 
+def _most_maps() -> int:
+    """Each holds a file open. Half of the process's limit goes to them, once that is raised as far as they need."""
+    if sys.platform == "win32":
+        return _MAPS
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 2 * _MAPS if hard == resource.RLIM_INFINITY else min(2 * _MAPS, hard)
+    if 0 <= soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+    return wanted // 2
+
+
 def batches(
     photos: Sequence[Cached],
     side: int,
@@ -91,7 +105,7 @@ def batches(
     tf = tensorflow()
     closed = threading.Event()
 
-    @lru_cache(_MAPS)
+    @lru_cache(_most_maps())
     def pixels(index: int) -> Pixels:
         return photos[index].pixels()
 

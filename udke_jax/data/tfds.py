@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import accumulate
@@ -43,6 +44,8 @@ def from_tfds(
     tf = tensorflow()
     tfds = require("tensorflow_datasets", "train")
     from filelock import FileLock
+    from tensorflow_datasets.core.download.download_manager import NonMatchingChecksumError
+    from tensorflow_datasets.core.download.extractor import ExtractError
 
     name, split, feature = [*spec.split("@"), "", ""][:3]
     try:
@@ -58,7 +61,11 @@ def from_tfds(
         # Of the processes that share a disk, one downloads and the others wait.
         with FileLock(root / ".udke-lock") if isinstance(root, Path) else contextlib.nullcontext():
             builder = tfds.builder(name, data_dir=data_dir or None)  # A builder reads the folder when it is made.
-            builder.download_and_prepare()
+            try:
+                with contextlib.redirect_stdout(sys.stderr):
+                    builder.download_and_prepare()
+            except (tfds.download.DownloadError, NonMatchingChecksumError, ExtractError) as error:
+                raise OSError(f"cannot download {name}: {error}") from error
     split = split or default_split
     decode = builder.info.features[feature].decode_example
 

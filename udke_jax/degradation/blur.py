@@ -13,6 +13,7 @@ from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
 from udke_jax.degradation import checks, direct, fourier
+from udke_jax.degradation.xla import standard_promotion
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     Way = Callable[..., Array]
 
 
+@standard_promotion()
 def degrade(x: ArrayLike, kernel: ArrayLike, scale: int = 2) -> Float[Array, "*batch h w c"]:
     """Blur and decimate: `y[m] = sum_u kernel[u] * x[scale*m + u - k//2]`, indices wrapping.
 
@@ -42,6 +44,7 @@ def degrade(x: ArrayLike, kernel: ArrayLike, scale: int = 2) -> Float[Array, "*b
     return unchecked_degrade(x.astype(dtype), kernel.astype(dtype), scale)
 
 
+@standard_promotion()
 def degrade_adjoint(y: ArrayLike, kernel: ArrayLike, scale: int = 2) -> Float[Array, "*batch height width c"]:
     """The transpose of `degrade` in x: `<degrade(x, k), y> = <x, degrade_adjoint(y, k)>`.
 
@@ -86,6 +89,7 @@ def _quicker(by_fft: Way, directly: Way, image: Array, kernel: Float[Array, "k k
     return either(image, kernel)
 
 
+@standard_promotion()
 def _blur_by_fft(x: Float[Array, "height width c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "h w c"]:
     parts = fourier.split(x, scale)
     shape = parts.shape[2:]
@@ -93,6 +97,7 @@ def _blur_by_fft(x: Float[Array, "height width c"], kernel: Float[Array, "k k"],
     return jnp.moveaxis(fourier.planes(blurred, shape), 0, -1)
 
 
+@standard_promotion()
 def _spread_by_fft(y: Float[Array, "h w c"], kernel: Float[Array, "k k"], scale: int) -> Float[Array, "height width c"]:
     shape = y.shape[:2]
     spread = fourier.transfer(kernel, scale, shape).conj()[:, None] * fourier.spectrum(jnp.moveaxis(y, -1, 0))

@@ -29,6 +29,11 @@ def check_boundary(boundary: str) -> None:
         raise ValueError(f"boundary is {boundary!r}; choose 'wrap' or 'valid'")
 
 
+def check_constraint(constraint: str | None) -> None:
+    if constraint not in (None, "nonnegative", "simplex"):
+        raise ValueError(f"constraint is {constraint!r}; choose 'nonnegative', 'simplex' or None")
+
+
 def as_image(name: str, image: ArrayLike) -> Float[Array, "*batch height width channels"]:
     if np.ma.is_masked(image):
         raise ValueError(f"{name} has masked samples, which would count like any other; fill them in first")
@@ -144,7 +149,7 @@ def require_solved(name: str, result: Array, *inputs: Array) -> Array:
 
 def check_batches(**shapes: tuple[int, ...]) -> None:
     try:
-        np.broadcast_shapes(*shapes.values())
+        jnp.broadcast_shapes(*shapes.values())
     except ValueError:
         found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(

@@ -41,7 +41,7 @@ def waves(offsets: np.ndarray, length: int, count: int) -> Complex[np.ndarray, "
 
 def fast_length(length: int) -> int:
     """The least length from this one up with no prime factor above 5."""
-    return next(n for n in itertools.count(length) if 30**20 % n == 0)
+    return next(n for n in itertools.count(int(length)) if 30**20 % n == 0)
 
 
 def spectrum(planes: Float[Array, "*batch h w"]) -> Complex[Array, "*batch h half"]:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
+import jax
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
@@ -12,6 +14,16 @@ if TYPE_CHECKING:
     from jaxtyping import Inexact
 HIGHEST = lax.Precision.HIGHEST
 NHWC = ("NHWC", "HWIO", "NHWC")  # The only layout that XLA convolves quickly on a CPU inside a loop.
+
+
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """NumPy's broadcasting and JAX's usual dtype promotion, whatever stricter rules the caller has set for its code.
+
+    Each entry point needs it, and each derivative rule, which is traced after its function has returned.
+    """
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def in_turn_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -49,6 +49,20 @@ def detail_beyond_noise(y: Picture, noise: float) -> float:
     return float(np.sqrt(max(np.linalg.eigvalsh(np.cov(slopes))[0] - noise**2 / 4, 0)))
 
 
+def richest_place(y: Picture) -> Float[np.ndarray, " 2"]:
+    """Where there are strong slopes in every direction. One straight edge says nothing of the blur along it."""
+    step = max(min(y.shape[:2]) // 256, 1)
+    grey = ndimage.uniform_filter(y[::step, ::step].mean(-1), 3)
+    down, across = (np.diff(grey, axis=axis, append=grey.take([-1], axis)) for axis in (0, 1))
+    unclipped = ndimage.maximum_filter(grey, 5) < 0.97
+    a, b, c = (
+        ndimage.uniform_filter(unclipped * product, max(400 // step, 1), mode="constant")
+        for product in (down**2, down * across, across**2)
+    )
+    weakest = a + c - np.hypot(a - c, 2 * b)
+    return step * np.array(np.unravel_index(weakest.argmax(), weakest.shape), float)
+
+
 def _detail(crop: Picture) -> float:
     coarse = crop[::2, ::2, crop.shape[-1] // 2]
     return float(np.square(np.diff(coarse, axis=0)).sum() + np.square(np.diff(coarse, axis=1)).sum())

@@ -79,7 +79,7 @@ class Scorer:
                     if kernel is not None:
                         row |= metrics.kernel_scores(kernel, case.kernel, protocol)
                     rows.append(row)
-            except (ValueError, OSError, FloatingPointError) as error:
+            except (ValueError, OSError, FloatingPointError, MemoryError) as error:
                 yield [{**head, "error": explain(error)}]
                 continue
             if show:

@@ -23,12 +23,14 @@ from udke_jax.imagefiles.picture import (
     check_limits,
     fill_depth,
     from_float,
+    unpremultiply,
 )
 
 _LONGEST_BOX = 2**24  # Bytes.
 _COLOUR, _NEEDS_BUFFER, _IMAGE = 0x100, 5, 0x1000  # JXL_DEC_COLOR_ENCODING, _NEED_IMAGE_OUT_BUFFER and _FULL_IMAGE.
 _ORIGINAL, _DECODED = 0, 1  # JXL_COLOR_PROFILE_TARGET_ORIGINAL and _DATA.
 _WIDTH, _HEIGHT, _BITS, _EXPONENT_BITS, _ANIMATED, _COLOURS, _EXTRAS = 1, 2, 3, 4, 11, 13, 14  # In JxlBasicInfo.
+_PREMULTIPLIED = 17
 
 
 def needs_tiff(file: BinaryIO) -> bool:
@@ -63,6 +65,8 @@ def read(file: BinaryIO, kind: formats.Format) -> list[Picture]:
             call("ProcessInput", expect=_IMAGE)
             pixels[..., :colours] = from_float(colour.convert(floats, profile, original), pixels.dtype)
             profile = original
+        if header[_PREMULTIPLIED] and picture.layout.alpha is not None:
+            unpremultiply(picture)
     metadata = picture.metadata
     metadata.profile = profile
     start = profile.find(b"cicp" + bytes(4), 132)

@@ -11,6 +11,7 @@ from udke_jax.kernels.ops import Kernel, normalise
 Matrix = Float[np.ndarray, "rows columns"]
 
 SMALLEST_PICTURE = 32  # Pixels on the longer side.
+FINEST_GRID = 64
 
 
 def checked(kernel: ArrayLike, name: str = "the kernel") -> Kernel:
@@ -38,6 +39,17 @@ def checked(kernel: ArrayLike, name: str = "the kernel") -> Kernel:
             f"{name} does not fade toward its edges, so it looks like a picture; if it is a blur, divide it by its sum"
         )
     return normalise(matrix, name)
+
+
+def checked_or_grid(kernel: ArrayLike, name: str = "the kernel") -> Float[np.ndarray, "*grid k k"]:
+    """As `checked`, of one kernel or of each in a grid `(rows, columns, k, k)`."""
+    array: np.ndarray = np.ma.asarray(kernel)
+    if array.ndim != 4 or not array.size:
+        return checked(array, name)
+    if max(array.shape[:2]) > FINEST_GRID:
+        raise ValueError(f"{name} has shape {array.shape}, but a grid has at most {FINEST_GRID} rows and columns")
+    rows = [[checked(k, f"{name} in row {i} and column {j}") for j, k in enumerate(row)] for i, row in enumerate(array)]
+    return np.array(rows)
 
 
 def sums_to_one(matrices: Float[np.ndarray, "*count rows columns"]) -> bool:

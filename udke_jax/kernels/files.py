@@ -77,12 +77,19 @@ def read_kernels(path: Path, scale: int | None = None) -> dict[str, Matrix]:
 
 
 def read_kernel(path: Path, flip: bool = False, scale: int | None = None) -> Matrix:
-    """The only kernel of a file, as stored. `flip` turns a convolution kernel into ours."""
-    kernel, *others = read_kernels(path, scale).values()
-    if others:
-        raise ValueError(f"{path} holds {1 + len(others)} kernels, but exactly one is needed")
-    checks.checked(kernel, f"the kernel in {path}")
-    return kernel[::-1, ::-1] if flip else kernel
+    """The only kernel of a file, or its grid `(rows, columns, k, k)`. `flip` turns a convolution kernel into ours."""
+    kernels = list(read_kernels(path, scale).values())
+    cells = _grid_shape(path, scale) if len(kernels) > 1 else ()
+    if math.prod(cells) != len(kernels):
+        raise ValueError(f"{path} holds {len(kernels)} kernels, but exactly one is needed, or a grid with four axes")
+    kernel = np.reshape(kernels, (*cells, *kernels[0].shape))
+    checks.checked_or_grid(kernel, f"the kernel in {path}")
+    return kernel[..., ::-1, ::-1] if flip else kernel
+
+
+def _grid_shape(path: Path, scale: int | None) -> tuple[int, ...]:
+    arrays = _read_arrays(path, scale) if path.suffix.lower() in _ARRAYS and path.is_file() else []
+    return next((_as_grid(array).shape[:2] for array in arrays if array.ndim == 4), ())
 
 
 def load_pool(
@@ -115,10 +122,12 @@ def fit_pool(kernels: Mapping[str, Any], size: int | None = None, flip: bool = F
     return {name: ops.fitted(kernel, needs[name]) for name, kernel in pool.items()}
 
 
-def pool_bytes(kernels: dict[str, Kernel], scale: int) -> bytes:
-    """An .npz file of the kernels as one stack, with the names of their photos."""
+def pool_bytes(kernels: dict[str, Kernel] | np.ndarray, scale: int) -> bytes:
+    """An .npz file of a grid, or of the kernels as one stack with the names of their photos."""
     buffer = io.BytesIO()
-    content = {"kernels": np.stack(list(kernels.values())), "names": list(kernels), "scale": scale}
+    content: dict[str, Any] = {"kernels": kernels, "scale": scale}
+    if isinstance(kernels, dict):
+        content |= {"kernels": np.stack(list(kernels.values())), "names": list(kernels)}
     np.savez(buffer, **versioned.stamp(POOL_FORMAT, POOL_VERSION, content))
     return buffer.getvalue()
 
@@ -133,8 +142,7 @@ def _read_file(path: Path, scale: int | None) -> list[Matrix]:
     try:
         _limit(path.stat().st_size, MOST_BYTES, "bytes")
         if suffix in _ARRAYS:
-            arrays = _read_mat(path) if suffix == ".mat" else _read_numpy(path, scale)
-            matrices = _kernels_among(arrays, count_last=suffix == ".mat", path=path)
+            matrices = _kernels_among(_read_arrays(path, scale), count_last=suffix == ".mat", path=path)
         elif formats.claims_picture(path):
             matrices = [_read_picture(path)]
         else:
@@ -167,6 +175,10 @@ def _read_picture(path: Path) -> Matrix:
     _limit(picture.pixels.size, MOST_NUMBERS, "numbers")
     colour, alpha = split_alpha(picture.pixels[..., picture.shown_channels()].astype(np.float64))
     return (colour if alpha is None else colour * alpha).mean(-1)
+
+
+def _read_arrays(path: Path, scale: int | None) -> Iterable[np.ndarray]:
+    return _read_mat(path) if path.suffix.lower() == ".mat" else _read_numpy(path, scale)
 
 
 def _read_numpy(path: Path, scale: int | None) -> Iterable[np.ndarray]:
@@ -262,10 +274,14 @@ def _kernels_among(arrays: Iterable[np.ndarray], count_last: bool, path: Path) -
 
 def _as_stack(array: np.ndarray, count_last: bool) -> np.ndarray:
     """With the count first. The matrices lie where they are square, else where they sum to 1, else as is customary."""
+    if array.ndim == 4 and _as_grid(array).shape[2] == _as_grid(array).shape[3] > 1:
+        return np.concatenate(_as_grid(array))
     if array.ndim > 3:
         array = array.squeeze()
     if array.ndim > 3:
-        raise ValueError(f"it holds an array of shape {array.shape}, but a stack of kernels has three axes")
+        raise ValueError(
+            f"it holds an array of shape {array.shape}, but a stack of kernels has three axes, and a grid four"
+        )
     if array.ndim < 3:
         return np.atleast_2d(array)[None]
     _limit(max(array.shape), MOST_KERNELS, "kernels")
@@ -273,3 +289,9 @@ def _as_stack(array: np.ndarray, count_last: bool) -> np.ndarray:
     if count_last or array.shape[2] == 3 < array.shape[1]:  # Or the colours of a picture.
         stacks.reverse()
     return max(stacks, key=lambda stack: (stack.shape[1] == stack.shape[2] > 1, checks.sums_to_one(stack)))
+
+
+def _as_grid(array: np.ndarray) -> np.ndarray:
+    """With the cells first. MATLAB's users put them last."""
+    grids = array, array.transpose(2, 3, 0, 1)
+    return max(grids, key=lambda grid: (grid.shape[2] == grid.shape[3] > 1, checks.sums_to_one(grid)))

@@ -63,6 +63,14 @@ def roughly_centred(kernel: Kernel) -> Kernel:
     return trimmed(np.roll(resized(kernel, len(kernel) + 2 * np.abs(whole).max()), -whole, (0, 1)))
 
 
+def without_islands(kernel: Kernel) -> Kernel:
+    """An estimate without its haze, and without separate patches that hold under 3% of its weight."""
+    islands, count = ndimage.label(ndimage.binary_dilation(kernel > 0.02 * kernel.max()), np.ones((3, 3)))
+    weights = ndimage.sum_labels(kernel, islands, range(count + 1))
+    kept = (weights >= min(0.03, weights[1:].max()))[islands] & (islands > 0)
+    return kernel * ndimage.binary_dilation(kept)
+
+
 def centre(kernel: Kernel) -> Kernel:
     """Move the centroid to the middle, widening the support so that nothing is lost."""
     offset = centroid(kernel)
@@ -93,9 +101,11 @@ def fitted(kernel: Kernel, size: int) -> Kernel:
 
 
 def rescaled(kernel: Kernel, factor: float) -> Kernel:
-    """The same blur in pixels of which `factor` go to one of the kernel's."""
+    """The same blur in pixels of which `factor` go to one of the kernel's. Leading axes are kept."""
     if factor == 1:
         return kernel
+    if kernel.ndim > 2:
+        return np.stack([rescaled(each, factor) for each in kernel])
     radius = math.ceil((len(kernel) // 2 + 0.5) * factor)
     padded = np.pad(kernel, 1)
     axis = Axis(len(padded) / 2 - (radius + 0.5) / factor, 1 / factor, 2 * radius + 1)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from udke_jax.degradation.checks import as_scale
-from udke_jax.degradation.xla import HIGHEST
+from udke_jax.degradation.xla import HIGHEST, standard_promotion
 from udke_jax.kernels.ops import resized
 
 Kernel = Float[Array, "k k"]
@@ -68,6 +68,7 @@ def _sample_kernels(key: Array, count: int, size: int, scale: int) -> Float[Arra
     return jax.vmap(draw)(jax.random.split(key, count))
 
 
+@standard_promotion()
 def sample_kernel(
     key: Array, size: int, scale: int, families: Mapping[str, float], lens: bool | Array = False
 ) -> Kernel:
@@ -95,6 +96,7 @@ def sample_kernel(
     return _centre(jnp.stack(list(shapes.values()))[choice])
 
 
+@standard_promotion()
 def sample_wide_kernel(key: Array, size: int, families: Mapping[str, float]) -> Kernel:
     """A kernel at scale 1 that may fill its support: shake, a disc, a Gaussian, or for "resize" no blur at all."""
     draw = Draws(key, 96)

@@ -12,7 +12,7 @@ BUILT_IN = ("paper", "release", "compact")  # Reserved. Parts of a user's own ma
 PARAMETRISATIONS = {
     "paper": ("plain", "scaled"),
     "compact": ("plain", "photo", "staged"),
-    "deblur": ("plain", "judged"),
+    "deblur": ("plain", "camera"),
 }
 # The most that each may be. For `widths`, that is each of at most 8.
 LIMITS = {
@@ -41,7 +41,7 @@ class ModelConfig:
     max_noise: float = 7.65  # The most that training showed the model. The trainer fills it in.
     dtype: str = "float32"  # Or "bfloat16", for Net_X's activations. Weights and solvers stay float32.
     # "plain" or "scaled" for the paper's model, "plain", "photo" or "staged" for the compact one, and "plain" or
-    # "judged" for deblurring. "auto" is the last of these, or in a training config that of the resumed run or `init`.
+    # "camera" for deblurring. "auto" is the last of these, or in a training config that of the resumed run or `init`.
     parametrisation: str = "auto"
 
     def __post_init__(self) -> None:

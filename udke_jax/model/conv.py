@@ -17,7 +17,7 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array, Float
 
-from udke_jax.degradation.xla import NHWC
+from udke_jax.degradation.xla import NHWC, standard_promotion
 from udke_jax.model.layers import small, training
 
 Planes = Float[Array, "batch h w c"]
@@ -30,12 +30,15 @@ def _correlate(x: Planes, filters: Float[Array, "a b inputs outputs"]) -> Planes
 
 def _winograd_pays(x: Planes, filters: Filters, backward: bool) -> bool:
     """Narrower layers are bound by memory, and on a small picture mixing the filters costs more than it saves."""
+    if jax.export.is_symbolic_dim(x.size):
+        return False
     narrow, wide = sorted(filters.shape[2:])
     # Only a long run makes up for compiling it on many layers. Its tiles would multiply a large batch's memory.
     enough = wide >= 32 and narrow >= 16 and x.size < 2**22 if backward else narrow >= 128
     return enough and x.size // x.shape[-1] >= 512
 
 
+@standard_promotion()
 def _forward(x: Planes, filters: Filters, backward: bool = False) -> Planes:
     if not _winograd_pays(x, filters, backward):
         return _correlate(x, filters)
@@ -50,6 +53,7 @@ def _backward_on_cpu(x: Planes, filters: Filters, grad: Planes) -> tuple[Planes,
     return _correlate(grad, flipped), by_filters
 
 
+@standard_promotion()
 def _backward(saved: tuple[Planes, Filters], grad: Planes) -> tuple[Planes, Filters]:
     def usual(x: Planes, filters: Filters, grad: Planes) -> Any:
         return jax.vjp(_correlate, x, filters)[1](grad)

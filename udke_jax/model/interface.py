@@ -14,6 +14,7 @@ from flax import nnx
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from udke_jax.degradation import checks
+from udke_jax.degradation.xla import standard_promotion
 from udke_jax.errors import USER_MODULES
 from udke_jax.estimators import crops, overlays
 from udke_jax.kernels import ops
@@ -27,7 +28,6 @@ from udke_jax.resampling import shift
 Picture = Float[np.ndarray, "h w c"]
 
 OWN_VARIANTS: dict[str, Any] = {}  # From a name to what makes such a model from a config and random keys.
-WIDE_BLUR = "the blur seems wider than this model can remove; try --kernel-size 31 (kernel_size=31), or deblur"
 
 
 class Hints(NamedTuple):
@@ -76,6 +76,8 @@ class Estimate(NamedTuple):
     offset: Any = (0.0, 0.0)  # How far the model's result must move for `kernel` to be its blur.
     gamma: float = 1  # Of the tone curve that came after the blur.
     untouched: bool = False  # There is no blur to remove, so the picture is to come back as it is.
+    grid: Any = None  # Kernels `(rows, columns, k, k)`, where the blur varies. The others are then of one place.
+    gain: float = 0  # In decibels, if the model has measured what removing this blur does.
     history: Any = None  # K0, and each stage's estimate.
     notes: tuple[str, ...] = ()
     facts: Mapping[str, Any] = MappingProxyType({})  # For `--json`.
@@ -108,10 +110,14 @@ class Model(nnx.Module):
     def __init__(self, config: ModelConfig, rngs: nnx.Rngs) -> None:
         self.config = config
 
+    @standard_promotion()
     def __call__(
         self, y: ArrayLike, noise: ArrayLike, scale: int | None = None, kernel: ArrayLike | None = None
     ) -> tuple[Float[Array, "stages batch height width c"], Float[Array, "stages batch k k"]]:
         """Every stage's image, on the paper's corner grid, and kernel. Both are differentiable in every array.
+
+        Its networks multiply at JAX's default precision, which on a recent GPU or a TPU is less than float32's. That
+        moves the result by under a grey level. `upscale` always asks for true float32.
 
         Args:
             y: RGB images `(batch, h, w, 3)`, or grey ones `(batch, h, w, 1)`, in [0, 1].
@@ -217,8 +223,7 @@ class Model(nnx.Module):
         observation = dataclasses.replace(measured.observation(parts), pooled=len(parts) > 1)
         history = finite(np.asarray(_kernels(self, observation)))
         stages = history[1:] if self.kernel_first else history[:-1]
-        notes = (WIDE_BLUR,) if crops.is_wide(measured.y) else ()
-        estimate = Estimate(self.reported(history[-1]), stages, history=history, notes=notes)
+        estimate = Estimate(self.reported(history[-1]), stages, history=history)
         return self.centre_estimate(estimate) if centred else estimate
 
     def kernel_crops(self, y: Picture) -> Float[np.ndarray, "count rows columns c"]:
@@ -253,15 +258,15 @@ class Model(nnx.Module):
         reach = (blur or 0) // 2 / self.config.scale
         return tiles.fitting(shape, tile, max(halo, tiles.rounded_up(reach)), border)
 
-    def tile_restorer(self, sides: tuple[int, ...], count: int, integers: bool) -> TileRestorer:
-        # For so many canvases. With `integers`, the result need be no finer than 8 bits.
-        return TileRestorer(self, sides, count)
+    def tile_restorer(self, sides: tuple[int, ...], integers: bool) -> TileRestorer:
+        # With `integers`, the result need be no finer than 8 bits.
+        return TileRestorer(self, sides)
 
 
 def _call(model: Model, y: Array, noise: ArrayLike, kernel: Array | None) -> tuple[Array, Array]:
     observation = observe(jnp.broadcast_to(y, (*y.shape[:3], 3)), noise, known=kernel is not None)
     if kernel is not None:
-        kernel = jnp.broadcast_to(kernel.astype(observation.y.dtype), (len(y), *kernel.shape[-2:]))
+        kernel = jnp.broadcast_to(kernel.astype(observation.y.dtype), (y.shape[0], *kernel.shape[-2:]))
     images, kernels = model.run(observation, kernel)
     if y.shape[-1] == 1:
         images = images.mean(-1, keepdims=True)

@@ -18,6 +18,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
+from udke_jax.degradation.xla import standard_promotion
 from udke_jax.model.unroll import Observation, unroll
 from udke_jax.model.variables import foreign_parts
 from udke_jax.storage.paths import keep_newest, write_bytes
@@ -34,21 +35,16 @@ _MOST_PROGRAMS = 48
 _programs: dict[Hashable, Any] = {}  # The least recently used comes first.
 
 
-class Packed:
-    """A model with its weights as one array. Flattening it, and each argument of a program, take time at every call."""
+class Flattened:
+    """A model's weights, which stay on their device, and its structure. Finding them takes some milliseconds."""
 
     def __init__(self, model: Model) -> None:
-        leaves, self.tree = jax.tree.flatten(model)
+        self.weights, self.tree = jax.tree.flatten(model)
         self.model = model
         self.foreign = foreign_parts(model)
-        self.kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
-        self.weights = jax.device_put(np.concatenate([np.asarray(leaf).ravel() for leaf in leaves]))
+        kinds = [(leaf.shape, leaf.dtype) for leaf in self.weights]
         # The tree names the static attributes. The addresses of functions among them differ between runs.
-        self.structure = re.sub(r" at 0x[0-9a-fA-F]+", "", repr((self.tree, self.kinds)))
-
-    def with_weights(self, weights: Any) -> Any:
-        pieces = zip(jax.lax.split(weights, [math.prod(shape) for shape, _ in self.kinds]), self.kinds, strict=True)
-        return jax.tree.unflatten(self.tree, [piece.reshape(shape).astype(kind) for piece, (shape, kind) in pieces])
+        self.structure = re.sub(r" at 0x[0-9a-fA-F]+", "", repr((self.tree, kinds)))
 
 
 class CachedJit:
@@ -59,6 +55,7 @@ class CachedJit:
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
+        @standard_promotion()
         def exact(*arguments: Any) -> Any:
             with jax.default_matmul_precision("highest"):
                 return function(*arguments)
@@ -66,33 +63,34 @@ class CachedJit:
         self.function, self.name = function, f"{function.__module__}.{function.__name__}"
         self.exact, self.lock = exact, threading.Lock()
 
-    def __call__(self, model: Model | Packed, *arguments: Any) -> Any:
+    def __call__(self, model: Model | Flattened, *arguments: Any) -> Any:
         program, inputs = self._find(model, arguments)
         return program(*inputs)
 
-    def prepare(self, model: Model | Packed, *arguments: Any) -> Any:
+    def prepare(self, model: Model | Flattened, *arguments: Any) -> Any:
         """Compile without running. Return the shapes of the result."""
         program, inputs = self._find(model, arguments)
         return (program if isinstance(program, jax.stages.Compiled) else program.lower(*inputs).compile()).out_info
 
-    def _find(self, given: Model | Packed, arguments: tuple[Any, ...]) -> tuple[Any, Any]:
+    def _find(self, given: Model | Flattened, arguments: tuple[Any, ...]) -> tuple[Any, Any]:
         folder = jax.config.values["jax_compilation_cache_dir"]
-        model = given.model if isinstance(given, Packed) else given
+        flat = given if isinstance(given, Flattened) else Flattened(given)
         leaves, tree = jax.tree.flatten(arguments)
-        shapes = tree, tuple((v.shape, v.dtype) for v in leaves), jax.enable_x64.value
+        shapes = tree, tuple((v.shape, v.dtype) for v in leaves), jax.enable_x64.value, platform()
         # A change to a user's own parts would go unnoticed.
-        if not folder or "://" in folder or (given.foreign if isinstance(given, Packed) else foreign_parts(model)):
+        if not folder or "://" in folder or flat.foreign:
             # JAX keeps a function's programs for as long as it lives, so each program gets a function of its own.
-            return self._kept((model.config, shapes), lambda: jax.jit(partial(self.exact))), (model, *arguments)
-        packed = given if isinstance(given, Packed) else Packed(given)
-        key, inputs = (packed.structure, shapes), [packed.weights, *leaves]
+            program = self._kept((flat.model.config, shapes), lambda: jax.jit(partial(self.exact)))
+            return program, (flat.model, *arguments)
+        key = flat.structure, shapes
+        inputs = [flat.weights, leaves]
 
-        def flat(weights: Any, *leaves: Any) -> Any:
-            return self.exact(packed.with_weights(weights), *jax.tree.unflatten(tree, leaves))
+        def of_leaves(weights: Any, leaves: Any) -> Any:
+            return self.exact(jax.tree.unflatten(flat.tree, weights), *jax.tree.unflatten(tree, leaves))
 
         def compiled() -> jax.stages.Compiled:
-            lowered = jax.jit(self._traced(Path(folder), key, flat, inputs).call).lower(*inputs)
-            return lowered.compile(_QUICK_COMPILE if jax.default_backend() == "cpu" else None)
+            lowered = jax.jit(self._traced(Path(folder), key, of_leaves, inputs).call).lower(*inputs)
+            return lowered.compile(_QUICK_COMPILE if platform() == "cpu" else None)
 
         return self._kept(key, compiled), inputs
 
@@ -105,13 +103,13 @@ class CachedJit:
         return program
 
     def _traced(self, folder: Path, key: Hashable, flat: Callable[..., Any], inputs: list[Any]) -> jax.export.Exported:
-        identity = self.name, key, _sources(), jax.__version__, flax.__version__, jax.default_backend()
+        identity = self.name, key, _sources(), jax.__version__, flax.__version__
         path = folder / "traces" / hashlib.sha256(repr(identity).encode()).hexdigest()
         with contextlib.suppress(OSError):
             content = path.read_bytes()
             if hashlib.sha256(content[32:]).digest() == content[:32]:
                 return jax.export.deserialize(bytearray(content[32:]))
-        body = jax.export.export(jax.jit(flat))(*inputs).serialize()
+        body = jax.export.export(jax.jit(flat), platforms=[platform()])(*inputs).serialize()
         with contextlib.suppress(OSError):  # A cache that cannot be written costs only time.
             write_bytes(path, hashlib.sha256(body).digest() + body)
             keep_newest(path.parent, "[0-9a-f]{64}", _KEPT)
@@ -149,29 +147,33 @@ def finite(array: np.ndarray) -> np.ndarray:
     return array
 
 
+def platform() -> str:
+    """That programs run on, as an export names it. `jax.default_device` may choose the CPU of a machine with a GPU."""
+    chosen = jax.default_device.value
+    return "cpu" if getattr(chosen, "platform", chosen) == "cpu" else jax.export.default_export_platform()
+
+
 def accelerators() -> tuple[Any, ...]:
     """None on a CPU, where a batch is no faster than its tiles one by one."""
-    return () if jax.default_backend() == "cpu" else tuple(jax.local_devices())
+    return () if platform() == "cpu" else tuple(jax.local_devices())
 
 
 class TileRestorer:
-    """Runs a model's image steps under given kernels, on `count` canvases of these sides in all."""
+    """Runs a model's image steps under given kernels, on canvases of these sides."""
 
     workers = 1  # Threads that may call it at once. XLA spreads one call over the cores.
 
-    def __init__(self, model: Model, sides: tuple[int, ...], count: int) -> None:
-        self.model = model
-        self.batch = 1
-        if devices := len(accelerators()):  # Powers of 2 keep the programs few.
-            fitting = max(PIXELS // (math.prod(sides) * model.config.scale**2), 1)
-            each = min(fitting, 2 * math.ceil(count / devices) - 1)
-            self.batch = devices << (each.bit_length() - 1)
+    def __init__(self, model: Model, sides: tuple[int, ...]) -> None:
+        self.model = Flattened(model)
+        # One batch size for each canvas, so that a picture of another size compiles nothing.
+        each = PIXELS // (math.prod(sides) * model.config.scale**2)
+        self.batch = len(accelerators()) * max(each, 1) or 1
 
     def __call__(
         self, observation: Observation, kernels: Kernels, every_stage: bool
     ) -> Float[np.ndarray, "batch stages height width 3"]:
         if len(devices := accelerators()) > 1:
-            return np.asarray(_spread(devices, every_stage)(self.model, observation, kernels))
+            return np.asarray(_spread(devices, every_stage)(self.model.model, observation, kernels))
         return np.asarray((_every_image if every_stage else last_image)(self.model, observation, kernels))
 
     def prepare(self, observation: Observation, kernels: Kernels, every_stage: bool) -> None:

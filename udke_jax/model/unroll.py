@@ -12,6 +12,7 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from udke_jax.degradation.xla import standard_promotion
 from udke_jax.model.variables import has_state
 
 Image = Float[Array, "batch height width 3"]
@@ -63,6 +64,7 @@ def image_step(model: Any, observation: Observation, x: Running, k: Any, hypers:
     return model.refine_x(observation, solved, x, k, hypers.beta_x)
 
 
+@standard_promotion()
 def unroll(
     model: Any,
     observation: Observation,

@@ -14,7 +14,8 @@ from flax import nnx
 from udke_jax.model.compact import earlier
 from udke_jax.model.compact.model import Compact
 from udke_jax.model.config import ModelConfig
-from udke_jax.model.deblur.model import Deblur, JudgedDeblur
+from udke_jax.model.deblur.earlier import Plain as PlainDeblur
+from udke_jax.model.deblur.model import Deblur
 from udke_jax.model.interface import OWN_VARIANTS, Model
 from udke_jax.model.layers import NoDraws
 from udke_jax.model.paper.model import Paper, PaperModel, WithoutSolveK
@@ -30,8 +31,8 @@ _ARCHITECTURES: dict[tuple[str, str], type[Model]] = {
     ("compact", "plain"): earlier.Plain,
     ("compact", "photo"): earlier.Photo,
     ("compact", "staged"): Compact,
-    ("deblur", "plain"): Deblur,
-    ("deblur", "judged"): JudgedDeblur,
+    ("deblur", "plain"): PlainDeblur,
+    ("deblur", "camera"): Deblur,
 }
 
 
@@ -114,7 +115,7 @@ def assemble(config: ModelConfig, weights: Mapping[str, Any], like: Model | None
 def adapt(weights: Mapping[str, Any], source: ModelConfig, target: ModelConfig) -> Weights:
     """Weights for a model with another stage count, scale or kernel size, to start its training from."""
     free = ["stages", "scale", "kernel_size", "max_noise", "dtype"]
-    if (source.parametrisation, target.parametrisation) == ("plain", "judged"):  # The judge starts from random weights.
+    if target.parametrisation == "camera":  # What an earlier deblurring model lacks starts from random weights.
         free.append("parametrisation")
         weights = {**weights_of(build(target)), **weights}
     changed = [name for name, value in vars(source).items() if name not in free and value != getattr(target, name)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from udke_jax.degradation import checks, fourier
 from udke_jax.degradation.blur import degrade, degrade_adjoint
+from udke_jax.degradation.xla import standard_promotion
 from udke_jax.solvers.image import solve_x
 from udke_jax.solvers.kernel import solve_k
 
@@ -19,9 +20,42 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class KernelOperator:
+    """What `Blur`, `Frames` and `VaryingBlur` share."""
+
+    kernel: Float[ArrayLike, "*batch k k"]
+    scale: int = dataclasses.field(default=1, metadata={"static": True})
+    boundary: str = dataclasses.field(default="wrap", metadata={"static": True})
+    weights: Float[ArrayLike, "*batch h w c"] | None = None
+
+    @standard_promotion()
+    def with_margin(self, y: ArrayLike) -> tuple[Float[Array, "*batch rows columns c"], Self, list[tuple[int, int]]]:
+        """The problem on a larger x, which holds all that y's samples saw, so that none wraps and none is left out.
+
+        Returns:
+            y with a margin, the operator that gives that margin no weight, and the pixels that x gains before and
+            after its rows and its columns.
+        """
+        scale = checks.as_scale(self.scale)
+        checks.check_boundary(self.boundary)
+        y, weights = checks.unmasked(y, self.weights)
+        y = checks.as_image("y", y)
+        checks.check_channels_last("y", y.shape)
+        y, weights = checks.weigh(y, weights, [True])
+        margin = -(-(checks.as_kernel(self.kernel).shape[-1] // 2) // scale)
+        margins = [(margin, fourier.fast_length(n + 2 * margin) - n - margin) for n in y.shape[-3:-1]]
+        widths = [(0, 0)] * (y.ndim - 3) + margins + [(0, 0)]
+        blur = self.padded((margins[0], margins[1]), jnp.pad(jnp.asarray(weights), widths))
+        return jnp.pad(y, widths), blur, [(scale * before, scale * after) for before, after in margins]
+
+    def padded(self, margins: tuple[tuple[int, int], tuple[int, int]], weights: Array) -> Self:
+        return dataclasses.replace(self, boundary="wrap", weights=weights)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Blur:
+class Blur(KernelOperator):
     """`y = degrade(x, kernel, scale)`, with the data term `sum(weights * (degrade(x, kernel, scale) - y)^2)`.
 
     It is a pytree whose leaves are `kernel` and `weights`, so it passes through jit, vmap and grad. Its fields are
@@ -41,10 +75,7 @@ class Blur:
     ((8, 8, 3), (16, 16, 3), (3, 3))
     """
 
-    kernel: Float[ArrayLike, "*batch k k"]
     scale: int = dataclasses.field(default=2, metadata={"static": True})
-    boundary: str = dataclasses.field(default="wrap", metadata={"static": True})
-    weights: Float[ArrayLike, "*batch h w c"] | None = None
 
     def __call__(self, x: ArrayLike) -> Float[Array, "*batch h w c"]:
         """`A x`: blur, and keep every scale-th pixel. See `degrade`."""
@@ -78,22 +109,3 @@ class Blur:
             floor_alpha=floor_alpha,
         )
         return dataclasses.replace(self, kernel=kernel)
-
-    def with_margin(self, y: ArrayLike) -> tuple[Float[Array, "*batch rows columns c"], Blur, list[tuple[int, int]]]:
-        """The problem on a larger x, which holds all that y's samples saw, so that none wraps and none is left out.
-
-        Returns:
-            y with a margin, the operator that gives that margin no weight, and the pixels that x gains before and
-            after its rows and its columns.
-        """
-        scale = checks.as_scale(self.scale)
-        checks.check_boundary(self.boundary)
-        y, weights = checks.unmasked(y, self.weights)
-        y = checks.as_image("y", y)
-        checks.check_channels_last("y", y.shape)
-        y, weights = checks.weigh(y, weights, [True])
-        margin = -(-(checks.as_kernel(self.kernel).shape[-1] // 2) // scale)
-        margins = [(margin, fourier.fast_length(n + 2 * margin) - n - margin) for n in y.shape[-3:-1]]
-        widths = [(0, 0)] * (y.ndim - 3) + margins + [(0, 0)]
-        blur = dataclasses.replace(self, boundary="wrap", weights=jnp.pad(jnp.asarray(weights), widths))
-        return jnp.pad(y, widths), blur, [(scale * before, scale * after) for before, after in margins]

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from udke_jax.degradation import checks
+from udke_jax.degradation.xla import standard_promotion
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -33,6 +34,7 @@ class Operator(Protocol):
     def solve_x(self, y: ArrayLike, x: ArrayLike, alpha: ArrayLike) -> Array: ...
 
 
+@standard_promotion()
 def restore(
     y: ArrayLike,
     blur: Operator,

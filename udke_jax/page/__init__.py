@@ -19,3 +19,9 @@ class Order(NamedTuple):
     settings: str  # The form's values, as a query string.
     region: str  # X,Y,W,H, or empty for the part with the most detail.
     whole: bool  # Otherwise a large picture gets only a preview.
+    frames: tuple[str, ...] = ()  # The names of further pictures to merge into it. See `frame_path`.
+
+
+def frame_path(upload: Path, index: int) -> Path:
+    """Where a job keeps its pictures after the first, which has the index 0."""
+    return upload.with_name(f"frame{index}")

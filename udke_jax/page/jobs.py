@@ -46,6 +46,7 @@ class Job:
     used: float = dataclasses.field(default_factory=time.monotonic)
     closes_at: float = math.inf
     received: bool = False
+    frames: dict[int, str] = dataclasses.field(default_factory=dict)  # Further pictures' names, by their index.
     run: Run | None = None
     photo: Message | None = None
     # The latest "preview", and the latest "whole", which outlives previews since it may have taken minutes.
@@ -65,7 +66,7 @@ class Job:
 
     def state(self) -> Message:
         """All that a page needs to show it."""
-        state = {"name": self.name, "photo": self.photo, "results": self.results}
+        state = {"name": self.name, "frames": 1 + len(self.frames), "photo": self.photo, "results": self.results}
         if not self.run:
             return state
         order = self.run.order
@@ -93,7 +94,7 @@ class Jobs:
 
     def start(self, job: Job, settings: str, region: str, whole: bool) -> None:
         """In place of the job's earlier run, unless a page only repeats what it asked before its link dropped."""
-        order = Order(job.upload, job.name, self._new_folder(), settings, region, whole)
+        order = Order(job.upload, job.name, self._new_folder(), settings, region, whole, tuple(job.frames.values()))
         if job.run and job.run.active and job.run.order._replace(folder=order.folder) == order:
             return
         job.cancel()

@@ -1,6 +1,7 @@
 """One run: from an upload and the page's settings to the result, its pictures and the command that does the same."""
 
 import collections
+import contextlib
 import io
 import re
 import shlex
@@ -9,13 +10,15 @@ from pathlib import PurePath
 from typing import NamedTuple
 from urllib.parse import parse_qsl
 
+import numpy as np
+
 from udke_jax.choices import DEBLUR_MODEL
 from udke_jax.imagefiles import formats, images
 from udke_jax.imagefiles.picture import Picture, is_fraction
 from udke_jax.model.interface import Model
 from udke_jax.model.store import load_model, shipped_names
 from udke_jax.model.tiles import STEP
-from udke_jax.page import Message, Order, views
+from udke_jax.page import Message, Order, frame_path, views
 from udke_jax.photo import files
 from udke_jax.photo.options import Framing, Options
 
@@ -32,7 +35,6 @@ _OUTCOMES = {
 }
 # The page has few of the command's flags.
 _PAGE_WORDS = {
-    r"try --kernel-size.*": "try the task Deblur",
     r"(pass )?--nodata=": "set Missing value to ",
     r"[^;]*--metadata all.*": " the command can keep it",
     r"; check its size and --flip-kernel.*": "; leave it out to have it estimated",
@@ -72,12 +74,14 @@ def restore(order: Order, models: Mapping[str, Model | None], parts: Sequence[st
     overview = views.overview(before, levels)
     order.upload.with_name("overview.png").write_bytes(views.png(overview, before.metadata))
     region = _region_around(views.detailed_point(overview), width, height)
-    large = width * height > LARGE
+    large = width * height > LARGE and not order.frames
     photo = {"width": width, "height": height, "large": large, "region": region, "grid": STEP}
     photo |= {"folder": order.upload.parent.name, "measurements": not is_fraction(before.pixels)}
     report(step="estimating", photo=photo)
 
     chosen = form.get("model", AUTOMATIC)
+    if order.frames:
+        chosen = DEBLUR_MODEL if settings.scale == 1 else AUTOMATIC
     if chosen not in models:
         raise ValueError(f"this server has no model {chosen}; it has {', '.join(models)}")
     model = models[chosen]
@@ -86,6 +90,7 @@ def restore(order: Order, models: Mapping[str, Model | None], parts: Sequence[st
     strength = Options.strength if settings.strength is None else settings.strength
     if order.region:
         region = tuple(map(int, order.region.split(",")))
+    names = [order.name, *order.frames]
     done = 0.0
 
     def progress(share: float) -> None:
@@ -95,25 +100,32 @@ def restore(order: Order, models: Mapping[str, Model | None], parts: Sequence[st
 
     def run(box: views.Box | None) -> files.Enlarged:
         options = Options(Framing(scale, region=box), settings.noise, settings.kernel, strength, model)
-        with order.upload.open("rb") as file:
-            upload = files.Upload(file, order.name)
-            return files.upscale_file(upload, kind, options, progress=progress, nodata=settings.nodata)
+        paths = [order.upload, *(frame_path(order.upload, index + 1) for index in range(len(order.frames)))]
+        with contextlib.ExitStack() as stack:
+            opened = (stack.enter_context(path.open("rb")) for path in paths)
+            first, *others = map(files.Upload, opened, names)
+            frames = others or None
+            return files.upscale_file(first, kind, options, progress=progress, nodata=settings.nodata, frames=frames)
 
     box = region if large and not order.whole else None
     enlarged = run(box)
     facts = enlarged.facts
     (order.folder / "result").write_bytes(enlarged.content)
     cropped = facts["width"] * facts["height"] > LARGEST_SHOWN
-    if cropped:  # Restoring the region again takes less time and memory than decoding so large a result.
+    if cropped and not order.frames:  # The region takes less time and memory again than decoding so large a result.
         enlarged = run(region)
     after = images.decode_pages(io.BytesIO(enlarged.content), order.name)[0]
+    if cropped and order.frames:
+        x, y, w, h = (facts["scale"] * n for n in region)
+        after.pixels = after.pixels[y : y + h, x : x + w]
     pair = views.comparison(before, after, region if box or cropped else (0, 0, width, height), levels)
     for name, content in zip(("before", "after", "kernel"), (*pair, views.kernel_png(facts["kernel"])), strict=True):
         (order.folder / f"{name}.png").write_bytes(content)
 
     source = PurePath(order.name)
     suffix = source.suffix if source.suffix.lower() in kind.suffixes else kind.suffixes[0]
-    label = "deblurred" if deblur else f"x{_text(facts['scale'])}"
+    command = "merge" if order.frames else "deblur" if deblur else "upscale"
+    label = {"merge": "merged", "deblur": "deblurred"}.get(command, f"x{_text(facts['scale'])}")
     output = f"{source.stem}_{label}{'_region' if box else ''}{suffix}"
     flags = settings._asdict() | {
         "scale": None if deblur else scale,
@@ -121,7 +133,7 @@ def restore(order: Order, models: Mapping[str, Model | None], parts: Sequence[st
         "region": box and ",".join(map(str, box)),
         "model": None if chosen in (AUTOMATIC, DEBLUR_MODEL) else _path(chosen),
     }
-    words = ["udke", "deblur" if deblur else "upscale", _path(order.name), "-o", _path(output), *_flags(flags, parts)]
+    words = ["udke", command, *map(_path, names), "-o", _path(output), *_flags(flags, parts)]
 
     result = {name: facts[name] for name in ("width", "height", "scale", "noise", "noise_estimated")} | {
         "folder": order.folder.name,
@@ -130,7 +142,7 @@ def restore(order: Order, models: Mapping[str, Model | None], parts: Sequence[st
         "region": box,
         "cropped": cropped,
         "command": [shlex.quote(word) for word in words],
-        "kernel": len(facts["kernel"]) if facts.get("fallback") is None else None,
+        "kernel": np.shape(facts["kernel"])[-1] if facts.get("fallback") is None else None,
         "outcome": _outcome(facts),
         "notes": list(filter(None, map(in_page_words, facts["notes"]))),
     }
@@ -168,6 +180,8 @@ def _flags(values: Message, parts: Sequence[str]) -> Iterator[str]:
 
 def _outcome(facts: Message) -> list[str]:
     """A sentence for each thing that deblurring did to the file's pages, and none for enlarging."""
+    if "frames" in facts and facts.get("outcome") != "failed":
+        return [f"Merged {len(facts['frames']) - len(facts['left_out'])} of {len(facts['frames'])} pictures."]
     pages = facts.get("pages", [facts])
     counts = collections.Counter(_OUTCOMES[page["outcome"]] for page in pages if "outcome" in page)
     return [

@@ -20,8 +20,9 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from udke_jax.choices import KERNELS, LARGEST_SCALE
+from udke_jax.choices import KERNELS, LARGEST_SCALE, MOST_FRAMES
 from udke_jax.imagefiles import formats
+from udke_jax.page import frame_path
 from udke_jax.page.jobs import RELOAD, Job, Jobs, private_folder
 from udke_jax.page.worker import Setup, Worker
 from udke_jax.reporting.text import printable
@@ -104,23 +105,45 @@ def _routes(jobs: Jobs, models: dict[str, int | None], megabytes: float) -> list
 
     async def offer(request: Request) -> Response:
         choices = {"models": list(models.items()), "kernels": KERNELS, "largestScale": LARGEST_SCALE}
-        return JSONResponse(choices | {"formats": formats.NAMES, "megabytes": megabytes})
+        return JSONResponse(choices | {"formats": formats.NAMES, "megabytes": megabytes, "mostFrames": MOST_FRAMES})
+
+    def name_of(request: Request) -> str:
+        return printable(request.query_params.get("name", "")).rpartition("/")[2][-255:] or "picture"
+
+    async def receive(request: Request, job: Job, path: Path) -> None:
+        """A job's pictures together stay within the limit."""
+        room = megabytes * 1e6 - sum(other.stat().st_size for other in path.parent.iterdir() if other != path)
+        try:
+            with path.open("wb") as file:
+                async for chunk in request.stream():
+                    room -= file.write(chunk)
+                    if room < 0:
+                        raise HTTPException(413, f"the files are past this server's limit of {megabytes:g} MB")
+        except (OSError, ClientDisconnect) as error:
+            raise HTTPException(507, f"{name_of(request)}: the upload failed: {error}") from error
 
     async def upload(request: Request) -> Response:
-        key = request.path_params["key"]
-        name = printable(request.query_params.get("name", "")).rpartition("/")[2][-255:] or "picture"
         try:
-            job = jobs.add(key, name)
-            try:
-                with job.upload.open("wb") as file:
-                    async for chunk in request.stream():
-                        file.write(chunk)
-                job.received = True
-            finally:
-                if not job.received:
-                    job.closes_at = 0
-        except (ValueError, OSError, ClientDisconnect) as error:
-            raise HTTPException(507, f"{name}: the upload failed: {error}") from error
+            job = jobs.add(request.path_params["key"], name_of(request))
+        except (ValueError, OSError) as error:
+            raise HTTPException(507, f"{name_of(request)}: the upload failed: {error}") from error
+        try:
+            await receive(request, job, job.upload)
+            job.received = True
+        finally:
+            if not job.received:
+                job.closes_at = 0
+        return JSONResponse(job.state())
+
+    async def add_frame(request: Request) -> Response:
+        """In order, before the first run. The last one may be sent again."""
+        job = find(request)
+        index = request.path_params["index"]
+        if job.run or index - len(job.frames) not in (0, 1) or not 0 < index < MOST_FRAMES:
+            raise HTTPException(409, f"a job takes up to {MOST_FRAMES} pictures, in order and before it starts")
+        job.frames.pop(index, None)
+        await receive(request, job, frame_path(job.upload, index))
+        job.frames[index] = name_of(request)
         return JSONResponse(job.state())
 
     async def state(request: Request) -> Response:
@@ -157,6 +180,7 @@ def _routes(jobs: Jobs, models: dict[str, int | None], megabytes: float) -> list
         Route("/offer", offer),
         Route("/jobs/{key}", state),
         Route("/jobs/{key}", upload, methods=["PUT"]),
+        Route("/jobs/{key}/frames/{index:int}", add_frame, methods=["PUT"]),
         Route("/jobs/{key}", delete, methods=["DELETE"]),
         *(Route(f"/jobs/{{key}}/{action.__name__}", action, methods=["POST"]) for action in (run, cancel, close)),
         Route("/jobs/{key}/{file:path}", file),

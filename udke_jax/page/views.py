@@ -76,7 +76,7 @@ def comparison(before: Picture, after: Picture, box: Box, levels: Levels) -> tup
     return png(plain, before.metadata), png(ours, after.metadata)
 
 
-def kernel_png(kernel: list[list[float]]) -> bytes:
+def kernel_png(kernel: list) -> bytes:
     shares = figures.kernel_picture(np.array(kernel))[..., 0]
     return images.encode(colormaps["magma"](shares)[..., :3], formats.PNG)[0]
 

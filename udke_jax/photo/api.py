@@ -5,17 +5,20 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from udke_jax.imagefiles.picture import Layout, Picture
 from udke_jax.model import tiles
 from udke_jax.model.interface import Model
 from udke_jax.photo import pipeline
 from udke_jax.photo.options import Framing, ModelSource, Options, deblurring_model
 from udke_jax.photo.pipeline import Result
 from udke_jax.photo.samples import check_layout, of_array, to_array
+from udke_jax.photo.tiled import Progress
 
 
 def upscale(
@@ -45,7 +48,7 @@ def upscale(
         noise: The noise's standard deviation in 8-bit grey levels; estimated if left out.
         kernel: The blur in output pixels, as `degrade` takes it; estimated if left out. It may be a name:
             "gaussian:SIGMA", "disk:RADIUS", or the filter that shrank the picture, which is "bicubic", "lanczos",
-            "bilinear" or "box".
+            "bilinear" or "box". It may be a grid `(rows, columns, k, k)`, as `VaryingBlur` takes it.
         align: "center" is the grid of ordinary resizers. "corner" is the grid of `degrade`, where LR pixel i lies
             on HR pixel `scale * i`.
         strength: The share of the blur to remove, from 0 to 1.
@@ -59,8 +62,8 @@ def upscale(
             long. The default is 1.
         precision: "auto" runs the shipped models' Net_X in 8-bit integers for an 8-bit picture on a CPU, which is
             much faster and hardly worse. "float32" never does.
-        kernel_size: For camera shake and other blur that is too wide for the model: the odd width, in output pixels,
-            of a kernel that `deblur` estimates and removes first.
+        kernel_size: The odd width, in output pixels, of a kernel that `deblur` estimates and removes first. Without
+            it and without `model`, that is done wherever a blur is sure to be too wide for the model.
         progress: Called after each tile with the share of the picture that it was.
     """
     framing = Framing(scale, width, height, region, align)
@@ -82,14 +85,14 @@ def deblur(
 ) -> Result:
     """Remove camera shake or defocus from one picture, and keep its size.
 
-    One kernel serves the whole picture. Each result is checked, and `Result.outcome` says what came of it. A picture
-    that is sharp, or whose blur cannot be found, comes back as it was.
+    One kernel serves the whole picture, or a grid of them if the camera rolled. Each result is checked, and
+    `Result.outcome` says what came of it. A picture that is sharp, or whose blur cannot be found, comes back as it was.
 
     Args:
         image: As for `upscale`.
-        kernel: The blur as `degrade` takes it, "gaussian:SIGMA" or "disk:RADIUS"; estimated if left out. It is
-            centred on its centroid, so the picture does not move.
-        kernel_size: The odd width of the kernel to estimate. By default it is found from the picture, up to 63.
+        kernel: The blur as `degrade` or `VaryingBlur` takes it, "gaussian:SIGMA" or "disk:RADIUS"; estimated if left
+            out. It is centred on its centroid, so the picture does not move.
+        kernel_size: The odd width of the kernel to estimate. By default it is found from the picture, up to 151.
         noise: The noise's standard deviation in 8-bit grey levels; estimated if left out.
         strength: The share of the blur to remove, from 0 to 1.
         model: A model of scale 1, or what `load_model` takes. The shipped "deblur" by default.
@@ -102,13 +105,54 @@ def deblur(
     return _restore_array(image, options, progress)
 
 
-def _restore_array(image: ArrayLike, options: Options, progress: Callable[[float], object] | None) -> Result:
+def merge(
+    frames: Sequence[ArrayLike],
+    scale: int = 1,
+    noise: float | None = None,
+    *,
+    strength: float = 1.0,
+    passes: int | None = None,
+    progress: Callable[[float], object] | None = None,
+) -> Result:
+    """Make one sharp picture from several hand-held frames of a still scene. It lies on the first frame's grid.
+
+    The frames may be shifted by a tenth of their size, turned by a degree or two, and exposed differently. What moves
+    in one frame is left out, and so is a frame of another scene, with a warning. `Result.kernel` is `(n, k, k)`, for
+    the frames that were used, and `Result.left_out` has the indices of the others.
+
+    Args:
+        frames: 2 to 32 pictures of one size, each as `upscale` takes it.
+        scale: 1, 2, 3 or 4.
+        noise: The noise's standard deviation in each frame, in 8-bit grey levels; estimated if left out.
+        strength: The share of the blur to remove, from 0 to 1.
+        passes: Average over 1, 2, 4 or 8 flips of the picture, for a slightly better result in more time.
+        progress: Called after each tile with the share of the picture that it was.
+    """
+    from udke_jax.photo import merge as merging  # Slow to import.
+
+    if isinstance(frames, np.ndarray) and (frames.ndim == 2 or (frames.ndim == 3 and frames.shape[-1] <= 4)):
+        frames = [frames]  # One picture, and not a stack of them.
+    merging.check_count(len(frames))
+    arrays = [check_layout(frame) for frame in frames]
+    for array in arrays:
+        of_array(array)
+    pictures = [(f"frame {index}", Picture(a, Layout.usual(a.shape[-1]))) for index, a in enumerate(arrays)]
+    merging.check(pictures, scale)
+    options = Options(
+        Framing(scale), noise, None, strength, deblurring_model(None) if scale == 1 else None, passes=passes
+    )
+    return _restore_array(frames[0], options, progress, partial(merging.run, pictures))
+
+
+def _restore_array(image: ArrayLike, options: Options, progress: Progress, run: Callable = pipeline.run) -> Result:
     array = check_layout(image)
     plan = options.plan(array.shape)
-    found = pipeline.run(of_array(array), plan, progress)
+    found = run(of_array(array), plan, progress)
     for note in found.notes:
         warnings.warn(note, stacklevel=3)
-    return Result(to_array(found.image, image, plan.grid), found.kernel, found.noise, found.facts.get("outcome"))
+    left_out = tuple(found.facts.get("left_out", ()))
+    restored = to_array(found.image, image, plan.grid)
+    return Result(restored, found.kernel, found.noise, found.facts.get("outcome"), left_out)
 
 
 def estimate_kernel(

@@ -30,6 +30,7 @@ class Task:
     output: Path | None = None  # None for standard output.
     extras: dict[str, Path] = dataclasses.field(default_factory=dict)  # By `upscale_file`'s names for them.
     refusal: Exception | None = None
+    frames: "list[Task] | None" = None  # The other inputs that are merged into it.
 
     @property
     def world(self) -> Path | None:
@@ -78,8 +79,9 @@ class Ledger:
 
     def job(self, task: Task) -> bytes:
         world = task.world.read_bytes() if task.world else b""
+        frames = map(self.job, task.frames or ())
         with task.open() as file:
-            return _digest(itertools.chain([self.settings, world], iter(lambda: file.read(2**20), b"")))
+            return _digest(itertools.chain([self.settings, world], frames, iter(lambda: file.read(2**20), b"")))
 
     def missing(self, job: bytes, outputs: dict[str, Path]) -> dict[str, Path]:
         """The outputs that are still to be written. One that exists must be this job's."""
@@ -107,12 +109,16 @@ def _digest(parts: Iterable[bytes]) -> bytes:
 
 
 def plan(args: argparse.Namespace) -> tuple[list[Task], Path | None]:
-    """The tasks of `upscale` or `deblur`, and the output folder if there is one."""
+    """The tasks of `upscale`, `deblur` or `merge`, and the output folder if there is one."""
     if args.inputs.count(STREAM) > 1:
         raise ValueError("standard input (-) holds one picture, so give it once")
     inputs = [match for name in args.inputs for match in expand(name)]
-    several = len(inputs) > 1 or inputs[0].is_dir()
     output = Path(args.output)
+    frames = None
+    if args.command == "merge":
+        first, *frames = sources(inputs, output)
+        inputs = [first]
+    several = len(inputs) > 1 or inputs[0].is_dir()
     folder = None
     if args.output == STREAM:
         if several:
@@ -129,6 +135,9 @@ def plan(args: argparse.Namespace) -> tuple[list[Task], Path | None]:
         tasks = _into_folder(inputs, folder, args.format)
 
     others = [Path(name) for name in (args.kernel, args.model, *args.parts) if name]
+    if frames is not None:
+        tasks[0].frames = [_task(frame) for frame in frames]
+        others += frames
     others += filter(None, (task.world for task in tasks))
     claims = Claims([*filter(Path.is_file, others), *(task.source for task in tasks)])
     for task in tasks:

@@ -1,7 +1,8 @@
 """A picture's whole way, from one image file to another."""
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -16,12 +17,12 @@ from udke_jax.imagefiles.transfer import georeference, transfer
 from udke_jax.photo import pipeline
 from udke_jax.photo.options import Options, Plan
 from udke_jax.photo.samples import check_declared, of_picture, stored_type, to_pixels
+from udke_jax.photo.tiled import Progress
 from udke_jax.reporting import figures
 from udke_jax.resampling import Axis, Grid, nearest, resample, within
 from udke_jax.resources import check_size
 from udke_jax.storage.paths import npy_bytes
 
-Progress = Callable[[float], object] | None
 SMALLEST = 32  # Pixels on the shorter side.
 LEAST_DETAIL = 1.5  # Grey levels.
 _LONGEST_WORLD_FILE = 2**16  # Bytes.
@@ -56,18 +57,23 @@ def upscale_file(
     progress: Progress = None,
     *,
     nodata: float | None = None,
+    frames: Sequence[Path | Upload] | None = None,
 ) -> Enlarged:
     """The output in the format `kind`, and any of the extras "kernel.npy", "kernel.png", "compare.png" and "world".
 
     Each page of a TIFF is restored by itself. The extras and the facts are the first page's, and "pages" has every
     page's facts. `nodata` replaces the value that the file declares. Whatever can be refused is, before any work.
+    With `frames`, those are merged into the source.
     """
-    if isinstance(source, Upload):
-        pages = images.decode_pages(*source)
-    else:
-        formats.by_content(source)
-        with source.open("rb") as file:
-            pages = images.decode_pages(file, str(source))
+    pages = _decode(source)
+    run: Callable[..., pipeline.Restored] = pipeline.run
+    if frames is not None:
+        from udke_jax.photo import merge  # Slow to import.
+
+        merge.check_count(1 + len(frames))
+        pictures = _as_frames([source, *frames], [pages, *map(_decode, frames)], nodata)
+        merge.check(pictures, options.framing.scale or 1)
+        run = partial(merge.run, pictures)
     images.check_holds(kind, pages)
     notes = [note for page in pages for note in page.notes]
     plans = [options.plan(page.pixels.shape) for page in pages]
@@ -87,7 +93,7 @@ def upscale_file(
     records = []
     for page, plan, kept in zip(pages, plans, carried, strict=True):
         report = progress and (lambda share: progress(share / len(pages)))
-        pixels, record = _restore_page(page, plan, report, notes, alone=len(pages) == 1)
+        pixels, record = _restore_page(run, page, plan, report, notes, alone=len(pages) == 1)
         results.append(Picture(pixels, page.layout, kept))
         records.append(record)
     content, lost = images.encode_pages(results, kind)
@@ -103,6 +109,28 @@ def upscale_file(
         notes.append(f"the kernel and the figure are those of page 1 of {len(pages)}; --json gives every page's kernel")
     facts = records[0] | ({"pages": records} if pages[1:] else {}) | {"notes": list(dict.fromkeys(notes + lost))}
     return Enlarged(content, {name: makers[name]() for name in extras}, facts)
+
+
+def _name(source: Path | Upload) -> str:
+    return source.name if isinstance(source, Upload) else str(source)
+
+
+def _decode(source: Path | Upload) -> list[Picture]:
+    if isinstance(source, Upload):
+        return images.decode_pages(*source)
+    formats.by_content(source)
+    with source.open("rb") as file:
+        return images.decode_pages(file, str(source))
+
+
+def _as_frames(
+    sources: list[Path | Upload], files: list[list[Picture]], nodata: float | None
+) -> list[tuple[str, Picture]]:
+    for source, pages in zip(sources, files, strict=True):
+        if pages[1:]:
+            raise ValueError(f"{_name(source)} has {len(pages)} pages; save each frame as a file of its own")
+        _declare(pages[0], nodata)
+    return [(_name(source), pages[0]) for source, pages in zip(sources, files, strict=True)]
 
 
 def _declare(picture: Picture, nodata: float | None) -> None:
@@ -127,7 +155,7 @@ def _world_file(source: Path, picture: Picture, grid: Grid, wanted: bool, notes:
 
 
 def _restore_page(
-    page: Picture, plan: Plan, progress: Progress, notes: list[str], alone: bool
+    run: Callable[..., pipeline.Restored], page: Picture, plan: Plan, progress: Progress, notes: list[str], alone: bool
 ) -> tuple[Pixels, dict[str, Any]]:
     """The output's samples in the file's own type, and the facts about them."""
     options = plan.options
@@ -143,7 +171,7 @@ def _restore_page(
             "kernel": [[1.0]],
         }
     samples = of_picture(page)
-    image, kernel, noise, found, checked = pipeline.run(samples, plan, progress, stored_type(page))[:5]
+    image, kernel, noise, found, checked = run(samples, plan, progress, stored_type(page))[:5]
     notes += found
     missing = samples.missing
     white = page.peak if is_fraction(page.pixels) else samples.white
@@ -185,5 +213,9 @@ def _comparison(before: Picture, after: Picture, grid: Grid, kernel: Float[np.nd
     first, second = np.split(shown[0], [low[..., 0].size])
     plain = resample(first.reshape(*low.shape[:2], -1), within(Grid(*part), top, left))
     label = "before" if grid.rows.step == 1 else "before (bicubic)"
-    row = [(label, plain), ("after", second.reshape(*restored.shape[:2], -1)), ("kernel", kernel)]
+    row = [
+        (label, plain),
+        ("after", second.reshape(*restored.shape[:2], -1)),
+        ("kernel", figures.kernel_picture(kernel)[..., 0]),
+    ]
     return figures.panels([row], name, inches=4.5)

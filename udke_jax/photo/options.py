@@ -16,7 +16,7 @@ from udke_jax import choices
 from udke_jax.choices import LARGEST_SCALE
 from udke_jax.degradation.checks import as_scale
 from udke_jax.kernels import named
-from udke_jax.kernels.checks import checked
+from udke_jax.kernels.checks import checked_or_grid
 from udke_jax.model import tiles
 from udke_jax.model.interface import Estimate, Model
 from udke_jax.model.store import load_model, shipped_names
@@ -25,7 +25,7 @@ from udke_jax.resampling import Axis, Grid
 from udke_jax.resources import check_size
 
 ModelSource = Model | str | os.PathLike[str] | None
-WIDEST_KERNEL = 127  # That is estimated, in input pixels.
+WIDEST_KERNEL = 151  # That is estimated, in input pixels.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Options:
 
     framing: Framing = dataclasses.field(default_factory=Framing)
     noise: float | None = None
-    kernel: ArrayLike | str | None = None  # Afterwards a normalised matrix, or a resizer's name.
+    kernel: ArrayLike | str | None = None  # Afterwards a normalised matrix or grid, or a resizer's name.
     strength: float = 1.0
     model: ModelSource = None
     tile: int = tiles.TILE
@@ -123,7 +123,7 @@ class Options:
             if isinstance(self.kernel, str) and framing.align != "center":
                 raise ValueError(f"the kernel {self.kernel} is a resizer's, on the center grid; leave align out")
         elif self.kernel is not None:
-            self.kernel = checked(self.kernel)
+            self.kernel = checked_or_grid(self.kernel)
         if self.model is not None:
             self.model = _load(self.model)
             # A model made for another of the usual factors was most likely picked by mistake.

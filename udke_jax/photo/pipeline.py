@@ -16,18 +16,23 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import DTypeLike
 
+from udke_jax.degradation.xla import standard_promotion
+from udke_jax.estimators import crops
 from udke_jax.estimators.jpeg import estimate_compression
 from udke_jax.kernels import named, ops
 from udke_jax.model.interface import Estimate, Measurement
-from udke_jax.photo import exposure, flux, tiled
+from udke_jax.photo import exposure, flux, tiled, varying
 from udke_jax.photo.exposure import Exposure
 from udke_jax.photo.options import Framing, Plan, deblurring_model
 from udke_jax.photo.samples import Samples, fill_unknown
 from udke_jax.photo.tiled import Progress
 from udke_jax.resampling import by_area, lanczos, resample, within
-from udke_jax.resources import serial_blas
+from udke_jax.resources import device_memory, serial_blas
 
 Image = Float[np.ndarray, "height width c"]
+
+# A blur is removed before enlarging if that gains so many decibels, and its spread is so many input pixels.
+_SURE_GAIN, _WIDE_SIGMA = 2.0, 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,10 +40,11 @@ class Result:
     """What `upscale` and `deblur` return."""
 
     image: Float[np.ndarray, "height width *channels"]  # float32 in [0, 1], with the input's channels.
-    kernel: Float[np.ndarray, "k k"]  # The blur, in output pixels.
+    kernel: Float[np.ndarray, "*kernels k k"]  # The blur in output pixels: one kernel, a grid, or one for each frame.
     noise: float  # As given or estimated, in 8-bit grey levels.
     # Of deblurring: "deblurred", "sharp" if there was no blur, or "failed" if there was and it could not be removed.
     outcome: str | None = None
+    left_out: tuple[int, ...] = ()  # Of merging: the frames that show another scene.
 
 
 class Restored(NamedTuple):
@@ -53,13 +59,20 @@ class Restored(NamedTuple):
 
 
 @serial_blas
+@device_memory(lambda why: f"the device ran out of memory ({why}); free some, lower --tile, or set JAX_PLATFORMS=cpu")
+@standard_promotion()
 def run(samples: Samples, plan: Plan, progress: Progress = None, stored: DTypeLike = np.float32) -> Restored:
     """Take one picture through every step.
 
     A photograph that needs nothing more after its tiles comes in the type in which it will be `stored`, to save memory.
     """
-    if plan.kernel_size and plan.model.config.scale > 1:
-        return _deblur_then_enlarge(samples, plan, progress, stored)
+    wide = _wide_blur(samples, plan)
+    if wide is None:
+        return _run_model(samples, plan, progress, stored)
+    return _deblur_then_enlarge(samples, wide, plan, progress, stored)
+
+
+def _run_model(samples: Samples, plan: Plan, progress: Progress = None, stored: DTypeLike = np.float32) -> Restored:
     bands = [_normalise(samples, plan, channels) for channels in samples.bands]
     measured = [[_measure(band, bracket, samples, plan) for bracket in band.brackets] for band in bands]
     clearest = measured[0][bands[0].clearest]
@@ -77,18 +90,31 @@ def run(samples: Samples, plan: Plan, progress: Progress = None, stored: DTypeLi
     return Restored(image, _reported(blur, plan), float(noise), notes, dict(blur.facts), clearest, blur, stages)
 
 
-def _deblur_then_enlarge(samples: Samples, plan: Plan, progress: Progress, stored: DTypeLike) -> Restored:
-    """What is reported is the input's: its noise, and both blurs as one."""
+def _wide_blur(samples: Samples, plan: Plan) -> Plan | None:
+    """The plan for removing a blur before enlarging, if one was asked for or is sure to be too wide for the model."""
+    options = plan.options
+    unasked = options.model is None and options.kernel is None and plan.centred and samples.limits == (0, 1)
+    if plan.model.config.scale == 1 or plan.blur:
+        return None
+    if not plan.kernel_size and not (unasked and crops.is_wide(samples.values[..., samples.bands[0]])):
+        return None
+    wide = dataclasses.replace(options, framing=Framing(1), model=deblurring_model(None), kernel_size=plan.kernel_size)
+    blur = _run_model(samples, wide.plan(plan.shape, restored=False)).blur
+    sure = blur.gain > _SURE_GAIN and ops.ellipse(blur.kernel)[0] > _WIDE_SIGMA
+    return wide.plan(plan.shape)._replace(blur=blur) if plan.kernel_size or sure else None
+
+
+def _deblur_then_enlarge(samples: Samples, wide: Plan, plan: Plan, progress: Progress, stored: DTypeLike) -> Restored:
+    """What is reported is the input's: its noise, and both blurs as one. Of a grid, one kernel stands for all."""
     from scipy import signal  # Slow to import, and seldom needed.
 
     options = plan.options
     half = progress and (lambda share: progress(share / 2))
-    wide = dataclasses.replace(options, framing=Framing(1), model=deblurring_model(None), kernel_size=plan.kernel_size)
-    first = run(samples, wide.plan(plan.shape), half)
+    first = _run_model(samples, wide, half)
     sharp = samples._replace(values=first.image, compression=0)
     rest = dataclasses.replace(options, noise=None, kernel_size=None)
-    second = run(sharp, plan._replace(options=rest), half, stored)
-    both = signal.convolve(ops.rescaled(first.kernel, plan.factor), second.kernel, method="direct")
+    second = _run_model(sharp, plan._replace(options=rest), half, stored)
+    both = signal.convolve(ops.rescaled(first.blur.kernel, plan.factor), second.kernel, method="direct")
     kernel = ops.normalise(ops.resized(both, options.kernel_size or len(both))).astype(np.float32)
     return second._replace(kernel=kernel, noise=first.noise, notes=first.notes, facts=first.facts)
 
@@ -122,9 +148,20 @@ def _given_blur(measured: Measurement, plan: Plan) -> Estimate | None:
         return model.known_blur(measured, named.of_resizer(given, model.config.scale), plan.centred)
     kernel, zoom = np.asarray(given), plan.factor / model.config.scale
     if zoom != 1:
-        kernel = ops.centre(kernel) if plan.centred else kernel
-        kernel = ops.rescaled(ops.trimmed(kernel, int(model.stage_kernel_size * zoom) | 1), 1 / zoom)
-    return model.known_blur(measured, kernel, plan.centred)
+        kernel = _centred(kernel, plan)
+        kernel = ops.trimmed(kernel, int(model.stage_kernel_size * zoom) | 1) if kernel.ndim == 2 else kernel
+        kernel = ops.rescaled(kernel, 1 / zoom)
+    if kernel.ndim == 2:
+        return model.known_blur(measured, kernel, plan.centred)
+    grid = _centred(kernel, plan)
+    local = varying.kernel_at(grid, crops.richest_place(measured.y), measured.y.shape)
+    return model.known_blur(measured, local, plan.centred)._replace(grid=grid)
+
+
+def _centred(kernel: np.ndarray, plan: Plan) -> np.ndarray:
+    if not plan.centred:
+        return kernel
+    return ops.centre(kernel) if kernel.ndim == 2 else varying.centred(kernel)
 
 
 def _estimated_blur(measured: Measurement, colour: Exposure, plan: Plan) -> Estimate:
@@ -141,8 +178,8 @@ def _reported(blur: Estimate, plan: Plan) -> Float[np.ndarray, "k k"]:
     """The kernel in output pixels. One that was given in those is not resampled there and back."""
     zoom, given = plan.factor / plan.model.config.scale, plan.options.kernel
     if zoom != 1 and isinstance(given, np.ndarray):
-        return np.array(ops.centre(given) if plan.centred else given, np.float32)
-    return np.array(ops.rescaled(blur.kernel, zoom), np.float32)
+        return np.array(_centred(given, plan), np.float32)
+    return np.array(ops.rescaled(blur.kernel if blur.grid is None else blur.grid, zoom), np.float32)
 
 
 def _in_integers(band: Exposure, plan: Plan) -> bool:
@@ -173,7 +210,8 @@ def _restore(
         @cache
         def in_bracket(index: int) -> tiled.Images:
             integers = _in_integers(band, plan)
-            return tiled.restore(plan, brackets[index], blur, integers, None if index else report, dtype)
+            restore = tiled.restore if blur.grid is None else varying.restore
+            return restore(plan, brackets[index], blur, integers, None if index else report, dtype)
 
         def merged(stage: int) -> Image:
             values, kernel = band.values[plan.context], ops.trimmed(blur.kernel, plan.model.stage_kernel_size)

@@ -33,7 +33,7 @@ def prepare(plan: Plan, measured: Measurement, integers: bool) -> None:
     canvas = model.tile_canvas(shape, None, plan.options.tile, plan.periodic)
     if canvas is None:
         return
-    restorer = model.tile_restorer(canvas.sides, len(canvas.tiles(shape)), integers)
+    restorer = model.tile_restorer(canvas.sides, integers)
     observation = measured.on_canvases([measured.y[:1, :1]] * restorer.batch, canvas.sides)
     kernels = model.at_every_stage(np.zeros((model.stage_kernel_size, model.stage_kernel_size)))
     restorer.prepare(observation, kernels, plan.every_stage)
@@ -53,7 +53,7 @@ def restore(
     assert canvas is not None
     measured = measured.mapped(partial(tiles.with_border, border=canvas.border))
     every_tile = canvas.tiles(shape)
-    restorer = model.tile_restorer(canvas.sides, len(every_tile), integers)
+    restorer = model.tile_restorer(canvas.sides, integers)
     offset = tuple(np.add(blur.offset, plan.shift - model.offset))
     out = np.empty((model.config.stages if plan.every_stage else 1, h * scale, w * scale, channels), dtype)
     if max(h, w) > 2 * tiles.TILE:

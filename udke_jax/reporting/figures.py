@@ -1,6 +1,7 @@
 """Figures of pictures and kernels side by side."""
 
 import io
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -55,6 +56,12 @@ def scaled(crop: tuple[slice, slice], scale: int) -> tuple[slice, slice]:
     return rows, columns
 
 
-def kernel_picture(kernel: Float[np.ndarray, "k k"]) -> Float[np.ndarray, "k k 1"]:
-    """One pixel for each tap, so that the picture can be read back as a kernel."""
+def kernel_picture(kernel: Float[np.ndarray, "*kernels k k"]) -> Float[np.ndarray, "height width 1"]:
+    """One pixel for each tap, so that the picture of one kernel can be read back. Several lie side by side."""
+    side = kernel.shape[-1]
+    if kernel.ndim == 3:
+        columns = math.ceil(len(kernel) ** 0.5)
+        kernel = np.pad(kernel, ((0, -len(kernel) % columns), (0, 0), (0, 0))).reshape(-1, columns, side, side)
+    if kernel.ndim == 4:
+        kernel = kernel.swapaxes(1, 2).reshape(len(kernel) * side, -1)
     return (kernel.clip(0) / max(kernel.max(), 1e-12))[..., None]

@@ -247,7 +247,9 @@ def wide_blur(
     if len(pool):
         size = pool.shape[-1]
         kernel = from_pool(draw, ops.resized(kernel, size), pool, camera)
-    extra = Draws(jax.random.fold_in(key, 1), 33)
+    extra = Draws(jax.random.fold_in(key, 1), 44)
+    defocus = extra.uniform(-5, 1.2).clip(0)
+    kernel = _softened(kernel[..., None], defocus)[..., 0].clip(0)
     processed = extra.uniform() < camera.grain_share
     zoom = jnp.where(processed & (extra.uniform() < _ZOOMED_SHARE), extra.uniform(1.6, 4), 1)
     steady = (zoom > 1) & (extra.uniform() < 0.75)
@@ -260,11 +262,14 @@ def wide_blur(
     contrast = draw.uniform(0.3, 2).clip(0, 1)
     x = contrast * _softened(x, jnp.hypot(softness, mistaken)).clip(0, 1) + (1 - contrast) * draw.uniform() ** 3
     x = _with_highlights(draw, x, grey, jnp.float32(camera.highlight_share))
+    x = _at_night(extra, x, camera.highlight_share)
     linear = draw.uniform() < camera.finish_share  # A camera blurs light, and not grey levels.
-    gamma = jnp.where(linear, extra.uniform(1.6, 2.8), 1)
+    gamma = jnp.where(linear, jnp.where(extra.uniform() < 0.4, 2.4, extra.uniform(1.7, 2.8)), 1)
     # Beyond white the curve goes on straight, so that a highlight's level is about its power.
     light = tone.to_light(jnp.minimum(x, 1), gamma) + gamma * jnp.maximum(x - 1, 0)
     y = tone.to_levels(Blur(kernel, scale)(light), gamma)
+    bend = linear * extra.uniform(-0.7, 0.4).clip(0)  # Some cameras add contrast, with a toe and a shoulder.
+    x, y = (v + bend * v * (1 - v).clip(0) * (2 * v - 1) for v in (x, y))
     noise, white = draw_noise(draw, camera), jax.random.normal(noise_key, y.shape)
     if camera.grain_share:
         developed, whole = _through_a_camera(extra, y.clip(0, 1.5), kernel, white[::-1, ::-1], zoom)
@@ -277,7 +282,15 @@ def wide_blur(
         y = jnp.where(compressed, jpeg.compress(y, strength, draw.uniform() < 0.75), y).clip(0, 1)
     stated = noise * jnp.exp(0.15 * draw.normal()) * jnp.where(compressed, draw.uniform(), 1)
     y = jnp.round(255 * y) / 255 if camera.quantise else y
-    return Example(jnp.minimum(x, 1), y, Blur(blur, scale), stated, compressed * strength, kernel)
+    return Example(jnp.minimum(x, 1), y, Blur(blur, scale), stated, compressed * strength, kernel, gamma)
+
+
+def _at_night(draw: Draws, x: Float[Array, "h w 3"], share: float) -> Float[Array, "h w 3"]:
+    """For a share of the draws, the scene dimmed but for its brightest parts, which may lie far beyond white."""
+    onset = x.clip(0, 1).max() * draw.uniform(0.75, 0.97)
+    lit = ((x - onset) / (x.max() - onset + 0.01)).clip(0) ** 2
+    night = draw.uniform(0.2, 0.9) * x + 0.5 * 20 ** draw.uniform() * lit / (1 + 20 * lit.mean())
+    return jnp.where(draw.uniform() < share, night, x)
 
 
 def _softened(x: Float[Array, "h w c"], sigma: Array) -> Float[Array, "h w c"]:

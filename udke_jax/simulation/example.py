@@ -24,6 +24,7 @@ class Example:
         noise: The standard deviation that the model is given, in 8-bit grey levels.
         compression: The multiplier of JPEG's tables that the model is given, or 0.
         kernel: What a model should estimate. By default, the operator's kernel without its negative lobes.
+        gamma: Of the tone curve that came after a blur of light, for the deblurring model. By default there is none.
         key: The trainer gives each example a random key, for a loss that draws from it.
         offset: LR pixel i lies on pixel `scale * i + offset` of x, so `operator` fits x moved back by this much.
             It is 0 in what the trainer gives a loss of your own, as in the images that calling a model gives.
@@ -36,6 +37,7 @@ class Example:
     noise: Any
     compression: Any = 0.0
     kernel: Any = None
+    gamma: Any = None
     key: Any = None
     native: Any = None
     offset: float = dataclasses.field(default=0.0, metadata={"static": True})

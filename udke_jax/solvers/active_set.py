@@ -7,6 +7,7 @@ held or freed, as without a constraint, that is iterative refinement.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +25,11 @@ if TYPE_CHECKING:
 MOST_STEPS = 2_000
 
 
+def _sums(kernels: Array) -> Array:
+    """Of a kernel, or of each in a grid."""
+    return kernels.sum((-2, -1), keepdims=True)
+
+
 class Face(NamedTuple):
     """The changes that move only the free taps and, on the simplex, keep their sum."""
 
@@ -36,7 +42,7 @@ class Face(NamedTuple):
 
     def project(self, change: Kernel) -> Kernel:
         if self.simplex:
-            change -= jnp.where(self.free, change, 0).sum() / self.free.sum()
+            change -= _sums(jnp.where(self.free, change, 0)) / _sums(self.free)
         return jnp.where(self.free, change, 0)
 
     def restrict(self, operator: Operator) -> Operator:
@@ -51,7 +57,7 @@ class _State(NamedTuple):
     steps: Int[Array, ""]
 
 
-def minimise(cost: Cost, precondition: Operator, start: Kernel, constraint: str | None) -> Kernel:
+def minimise(cost: Cost, precondition: Callable[[Face], Operator], start: Kernel, constraint: str | None) -> Kernel:
     """The minimiser, or all NaN if the steps do not fall within `tolerance`."""
     eps = jnp.finfo(start.dtype).eps
     simplex = constraint == "simplex"
@@ -60,24 +66,24 @@ def minimise(cost: Cost, precondition: Operator, start: Kernel, constraint: str 
         if constraint:
             kernel = jnp.maximum(kernel, 0)
         if simplex:
-            kernel = jnp.where(kernel.sum() == 0, 1 / kernel.size, kernel / kernel.sum())
+            kernel = jnp.where(_sums(kernel) == 0, 1 / kernel.shape[-1] ** 2, kernel / _sums(kernel))
         return kernel
 
     def step(state: _State) -> _State:
         kernel = state.kernel
         descent = cost.descent(kernel)
         if simplex:
-            descent -= dot(descent, kernel)  # The sum's Lagrange multiplier.
+            descent -= _sums(descent * kernel)  # The sum's Lagrange multiplier.
         face = Face.of((kernel > 0) | (state.at_minimum & (descent > 0)), constraint)
         product = face.restrict(cost.product)
-        newton = conjugate_gradient(product, face.restrict(precondition), face.project(descent), rough=True)
+        newton = conjugate_gradient(product, face.restrict(precondition(face)), face.project(descent), rough=True)
         inside = (kernel + newton >= 0).all() | (constraint is None)
 
         def too_far(length: Scalar) -> Flag:
             # This is `feasible(kernel + length * newton) - kernel`, without the kernel's rounding error.
             change = jnp.maximum(length * newton, -kernel)
             if simplex:
-                change = (change - kernel * change.sum()) / (1 + change.sum())
+                change = (change - kernel * _sums(change)) / (1 + _sums(change))
             return ~inside & (dot(change, 2 * descent - cost.product(change)) < 0) & (length > eps)
 
         length = jnp.ones_like(cost.alpha)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
@@ -59,6 +60,19 @@ def apply(root: Square, taps: Float[Array, "k k"], each: Float[Array, ""] | floa
     """The inverse times `taps + each`."""
     half = jnp.matmul(root, _reflect(taps.ravel()) + each * _ones(root), precision=HIGHEST)
     return _reflect(jnp.matmul(half, root, precision=HIGHEST)).reshape(taps.shape)
+
+
+def inverse_on(free: Bool[Array, "k k"], matrix: Square) -> Callable[[Array], Array]:
+    """Roughly the inverse of the part of a matrix, in the taps' own basis, that joins the free taps."""
+    rounding = jnp.finfo(matrix.dtype).eps * jnp.trace(matrix) / len(free)
+    kept = free.ravel()[:, None] & free.ravel() | np.eye(len(matrix), dtype=bool)
+    root = factorise(kept * matrix, rounding, rounding).root
+
+    def inverse(taps: Float[Array, "k k"]) -> Float[Array, "k k"]:
+        half = jnp.matmul(root, taps.ravel(), precision=HIGHEST)
+        return jnp.matmul(half, root, precision=HIGHEST).reshape(taps.shape)
+
+    return inverse
 
 
 def _ones(like: Float[Array, "n *rest"]) -> Float[np.ndarray, " n"]:

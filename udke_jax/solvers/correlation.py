@@ -7,7 +7,7 @@ The planes come in groups, which saves copying them into one array. Each method 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import TYPE_CHECKING
 
 import jax
@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     Planes = Float[Array, "p c h w"]
     Table = Float[Array, "p p lags lags"]
 
-_BLOCK = 2**20  # Products of spectra to hold at once: few enough to stay in a CPU's cache.
+# Products of spectra to hold at once. A CPU's stay in its cache, and an accelerator pays for each turn of a loop.
+_CPU_BLOCK, _BLOCK = 2**20, 2**27
 
 
 def by_conv(groups: Sequence[Planes], reach: int) -> Table:
@@ -73,10 +74,18 @@ def from_spectra(groups: Sequence[Complex[Array, "p c h half"]], w: int, reach: 
             products = reduce(jnp.add, (left[:, None, c] * right[:, c] for c in range(2 * channels)))
         return jnp.matmul(products, basis, precision=HIGHEST)
 
+    def in_blocks(spectra: Sequence[Complex[Array, "h p c half"]], block: int) -> Float[Array, "h p p waves"]:
+        most = max(block // (count**2 * columns), 1)
+        if most >= h:
+            return jax.vmap(row)(spectra)
+        # A remainder costs a copy of the spectra, so a divisor of the height is better unless it is small.
+        rows = max((n for n in range(most // 4 + 1, most + 1) if h % n == 0), default=most)
+        return lax.map(row, spectra, batch_size=rows)
+
     spectra = [jnp.moveaxis(group, 2, 0) for group in groups]
-    most = max(_BLOCK // (count**2 * columns), 1)
-    rows = max(n for n in range(1, most + 1) if h % n == 0)  # A remainder would cost a copy of the spectra.
-    mixed = jax.vmap(row)(spectra) if rows == h else lax.map(row, spectra, batch_size=rows)
+    mixed = lax.platform_dependent(
+        spectra, cpu=partial(in_blocks, block=_CPU_BLOCK), default=partial(in_blocks, block=_BLOCK)
+    )
 
     real = (mixed + mixed.swapaxes(1, 2)) / 2
     imaginary = (mixed - mixed.swapaxes(1, 2)) / 2

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,11 +9,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from udke_jax.degradation import checks, fourier
-from udke_jax.degradation.xla import HIGHEST
+from udke_jax.degradation.xla import HIGHEST, standard_promotion
 from udke_jax.solvers import correlation
 
 if TYPE_CHECKING:
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
     Equations = tuple[Float[Array, "*batch n n"], Float[Array, "*batch n"]]
 
 
+@standard_promotion()
 def normal_equations(
     y: ArrayLike, x: ArrayLike, size: int, scale: int = 2, method: str = "auto", boundary: str = "wrap"
 ) -> Equations:
@@ -109,9 +109,13 @@ def equations(pair: Pair, size: int, method: str, boundary: str) -> Equations:
     with_y = table[-1, :-1].reshape(scale, scale, lags, lags).swapaxes(1, 2)
     rhs = _pick(with_y, phase * lags + offset + reach).ravel()
     if boundary == "valid":
-        wrapped = _wrapped_windows(y, x, size, scale)
-        gram = gram - wrapped[:-1, :-1]
-        rhs = rhs - wrapped[-1, :-1]
+        # Take out the rows whose windows wrap, and the columns, and put back what that took out twice.
+        rows = _outer_rows(y, x, size)
+        columns = _outer_rows(y.swapaxes(0, 1), x.swapaxes(0, 1), size)
+        corners = _corners(y, x, size)
+        turned = np.arange(size**2).reshape(size, size).T.ravel()
+        gram += corners[0] - rows[0] - _pick(columns[0], turned)
+        rhs += corners[1] - rows[1] - columns[1][turned]
     return gram, rhs
 
 
@@ -126,43 +130,36 @@ def inside(length: int, size: int, scale: int) -> np.ndarray:
     return (centres >= size // 2) & (centres + size // 2 < scale * length)
 
 
-def _wrapped_windows(
-    y: Float[Array, "h w c"], x: Float[Array, "height width c"], size: int, scale: int
-) -> Float[Array, "n+1 n+1"]:
-    """The Gram matrix of [window, y] over the LR pixels whose window wraps, one line of them at a time."""
-    h, w, _ = y.shape
-    taps = np.arange(size) - size // 2
-    rows = inside(h, size, scale)
-    columns = inside(w, size, scale)
-    total = jnp.zeros((size**2 + 1,) * 2, x.dtype)
-    for axis, lines, along in ((0, ~rows, np.arange(w)), (1, ~columns, np.flatnonzero(rows))):
-        if not lines.any():
-            continue
-        chosen = np.flatnonzero(lines)
-        bands = jnp.take(x, (scale * chosen[:, None] + taps) % x.shape[axis], axis)
-        bands = bands.swapaxes(1, 2) if axis == 0 else bands.swapaxes(0, 1)
-        values = jnp.moveaxis(jnp.take(y, chosen, axis), axis, 0)
-        windows = (scale * along[:, None] + taps) % x.shape[1 - axis]
-        total += _sum_lines(jax.checkpoint(partial(_line, windows=windows, along=along, axis=axis)), bands, values)
-    return total
+def _outer_windows(length: int, size: int, scale: int) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, "n k"]]:
+    """Along one axis: the LR pixels whose window wraps, and the HR pixels in each of those."""
+    outer = np.flatnonzero(~inside(length, size, scale))
+    return outer, (scale * outer[:, None] + np.arange(size) - size // 2) % (scale * length)
 
 
-def _sum_lines(
-    line: Callable[[Array, Array], Array],
-    bands: Float[Array, "lines length k c"],
-    values: Float[Array, "lines pixels c"],
-) -> Float[Array, "n+1 n+1"]:
-    first = line(bands[0], values[0])  # Not zeros: under shard_map the sum must vary across devices as x does.
-    return lax.scan(lambda total, pair: (total + line(*pair), None), first, (bands[1:], values[1:]))[0]
+def _outer_rows(y: Float[Array, "h w c"], x: Float[Array, "height width c"], size: int) -> Equations:
+    """Of the LR rows whose windows wrap. They are whole, so their sums are correlations along the row."""
+    h, w, channels = y.shape
+    scale = len(x) // h
+    outer, windows = _outer_windows(h, size, scale)
+    if not outer.size:
+        return jnp.zeros((size**2,) * 2, x.dtype), jnp.zeros(size**2, x.dtype)
+    lines = x[windows].reshape(-1, size, w, scale, channels).transpose(1, 3, 0, 4, 2).reshape(size * scale, -1, 1, w)
+    lines = jnp.concatenate([lines, y[outer].swapaxes(1, 2).reshape(1, -1, 1, w)])
+    spectra = fourier.spectrum(lines)[:, :, 0]
+    offset, phase = fourier.taps(size, scale)
+    reach = offset[-1] - offset[0]
+    waves = fourier.waves(np.arange(-reach, reach + 1), w, w // 2 + 1) * fourier.parseval((1, w))
+    products = jnp.einsum("pcf,qcf->fpq", spectra.conj(), spectra, precision=HIGHEST)
+    table = jnp.tensordot(products, waves.astype(products.dtype), (0, 1), precision=HIGHEST).real
+    pairs = table[:-1, :-1].reshape(size, scale, size, scale, -1).transpose(1, 3, 4, 0, 2)
+    gram = pairs[phase[:, None], phase, offset - offset[:, None] + reach].transpose(2, 0, 3, 1)
+    rhs = table[-1, :-1].reshape(size, scale, -1)[:, phase, offset + reach]
+    return gram.reshape(size**2, -1), rhs.ravel()
 
 
-def _line(
-    band: Float[Array, "length k c"],
-    values: Float[Array, "pixels c"],
-    windows: np.ndarray,
-    along: np.ndarray,
-    axis: int,
-) -> Float[Array, "n+1 n+1"]:
-    patches = band[windows].transpose((2, 1, 0, 3) if axis == 0 else (1, 2, 0, 3)).reshape(windows.shape[1] ** 2, -1)
-    both = jnp.concatenate([patches, values[along].reshape(1, -1)])
-    return jnp.matmul(both, both.T, precision=HIGHEST)
+def _corners(y: Float[Array, "h w c"], x: Float[Array, "height width c"], size: int) -> Equations:
+    """Of the LR pixels whose windows wrap both ways, by their patch matrix."""
+    (rows, down), (columns, across) = (_outer_windows(n, size, len(x) // len(y)) for n in y.shape[:2])
+    patches = x[down][:, :, across].transpose(1, 3, 0, 2, 4).reshape(size**2, -1)
+    samples = y[rows][:, columns].ravel()
+    return jnp.matmul(patches, patches.T, precision=HIGHEST), jnp.matmul(patches, samples, precision=HIGHEST)

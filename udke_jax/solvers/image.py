@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax.typing import ArrayLike
 
 from udke_jax.degradation import checks, fourier
 from udke_jax.degradation.blur import unchecked_adjoint, unchecked_degrade
-from udke_jax.degradation.xla import total
+from udke_jax.degradation.xla import standard_promotion, total
 from udke_jax.solvers.gram import valid_lines
 from udke_jax.solvers.iterative import Dual, Operator, conjugate_gradient, nan_unless, refined, tolerance, varying_alike
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from udke_jax.solvers.kernel_cost import Kernel, Planes
 
 
+@standard_promotion()
 def solve_x(
     y: ArrayLike,
     x: ArrayLike,
@@ -77,12 +79,16 @@ def _solve_x(
     if floor_alpha:
         return solved
 
-    # The adjoint cancels most of a large dual, and leaves its rounding error.
-    error = jnp.finfo(x.dtype).eps ** 2 * _energy(kernel[..., None]) * _energy(dual)
-    accurate = error <= tolerance(x) ** 2 * _energy(solved)
+    accurate = survives_rounding((kernel**2).sum((-2, -1)), dual, solved)
     if weights is None:
         accurate &= _is_resolved(kernel, alpha, scale, y.shape[-3:-1])
     return nan_unless(accurate[..., None, None, None], solved)
+
+
+def survives_rounding(diagonal: Array, dual: Array, solved: Array) -> Bool[Array, "*batch"]:
+    """The adjoint cancels most of a large dual, and leaves its rounding error. `diagonal` is that of `A A^T`."""
+    dual_energy, energy = ((lax.stop_gradient(images) ** 2).sum((-3, -2, -1)) for images in (dual, solved))
+    return jnp.finfo(dual.dtype).eps ** 2 * diagonal * dual_energy <= tolerance(dual) ** 2 * energy
 
 
 @partial(jnp.vectorize, excluded={3}, signature="(c,h,w),(k,k),()->(c,h,w)")
@@ -91,64 +97,84 @@ def deconvolve(residual: Planes, kernel: Kernel, alpha: Scalar, scale: int) -> P
 
     It gives 0 at a frequency where the divisor is rounding error.
     """
-    divisor = _power(kernel, scale, residual.shape[1:]) + alpha
-    removed = divisor <= _rounding(kernel)
-    return _filter(residual, jnp.where(removed, 0, 1 / jnp.where(removed, 1, divisor)))
+    divisor = power_of(kernel, scale, residual.shape[1:]) + alpha
+    removed = divisor <= power_rounding(kernel)
+    return filtered(residual, jnp.where(removed, 0, 1 / jnp.where(removed, 1, divisor)))
 
 
 @partial(jnp.vectorize, excluded={2, 3}, signature="(k,k),()->()")
 def _is_resolved(kernel: Kernel, alpha: Scalar, scale: int, shape: tuple[int, ...]) -> Bool[Array, ""]:
     """Whether each of `deconvolve`'s divisors stands clear of rounding error, or at alpha = 0 is nothing else."""
-    divisor = _power(kernel, scale, shape) + alpha
-    clear = divisor >= _rounding(kernel) / (32 * tolerance(kernel)) ** 2
-    return (clear | (alpha == 0) & (divisor <= _rounding(kernel))).all()
+    divisor = power_of(kernel, scale, shape) + alpha
+    clear = divisor >= power_rounding(kernel) / (32 * tolerance(kernel)) ** 2
+    return (clear | (alpha == 0) & (divisor <= power_rounding(kernel))).all()
 
 
 @partial(jnp.vectorize, excluded={4, 5}, signature="(c,h,w),(k,k),(),(c,h,w)->(c,h,w)")
 def _deconvolve_weighted(
     residual: Planes, kernel: Kernel, alpha: Scalar, weights: Planes, scale: int, floor_alpha: bool
 ) -> Planes:
-    """`(W A A^T + alpha)^-1 W residual`."""
     residual, kernel, alpha, weights = varying_alike(residual, kernel, alpha, weights)
-    power = _power(kernel, scale, residual.shape[1:])
-    if floor_alpha:
-        alpha = jnp.maximum(alpha, _rounding(kernel) * weights.max())
+    power = power_of(kernel, scale, residual.shape[1:])
     diagonal = (power * fourier.parseval(weights.shape[1:]).astype(power.dtype)).sum()
-    system = Dual(partial(_filter, gain=power), diagonal, power.max(), weights, alpha)
-    precondition = _preconditioner(*lax.stop_gradient((power + _rounding(kernel), diagonal, weights, system.ridge)))
+
+    def inverse_of(gain: Array, ridge: Array) -> Operator:
+        return partial(filtered, gain=1 / (gain * lax.stop_gradient(power + power_rounding(kernel)) + ridge))
+
+    gram = Gram(partial(filtered, gain=power), inverse_of, diagonal, power.max(), power.min(), power_rounding(kernel))
+    return weighted_dual(gram, residual, alpha, weights, floor_alpha)
+
+
+class Gram(NamedTuple):
+    """An operator's `C = A A^T`, on planes `(..., c, h, w)`."""
+
+    product: Operator
+    inverse_of: Callable[[Array, Array], Operator]  # Roughly `(gain * C + ridge)^-1`, with one of each for a channel.
+    diagonal: Scalar
+    largest: Scalar  # Bounds on its eigenvalues.
+    least: Scalar | int
+    rounding: Scalar
+
+
+def weighted_dual(gram: Gram, residual: Array, alpha: Scalar, weights: Array, floor_alpha: bool) -> Array:
+    """`(W A A^T + alpha)^-1 W residual`."""
+    if floor_alpha:
+        alpha = jnp.maximum(alpha, gram.rounding * weights.max())
+    system = Dual(gram.product, gram.diagonal, gram.largest, weights, alpha)
+    precondition = _preconditioner(gram.inverse_of, *lax.stop_gradient((gram.diagonal, weights, system.ridge)))
     if floor_alpha:
         return system.solve(residual, partial(conjugate_gradient, precondition=precondition))
-    well_posed = alpha >= weights.max() * (1e-4 * power.max() - power.min())
+    well_posed = alpha >= weights.max() * (1e-4 * gram.largest - gram.least)
     return system.solve(residual, partial(refined, precondition=precondition, well_posed=well_posed, dual=True))
 
 
-def _preconditioner(power: Float[Array, "h half"], diagonal: Scalar, weights: Planes, ridge: Planes) -> Operator:
+def _preconditioner(inverse_of: Callable[..., Operator], diagonal: Scalar, weights: Array, ridge: Array) -> Operator:
     """The exact solve at one typical weight, for `A A^T + ridge / W` scaled to a diagonal of 1s."""
+
+    def by_channel(values: Array) -> Float[Array, "c 1 1"]:
+        return values.reshape(-1, *values.shape[-3:]).sum((0, 2, 3))[:, None, None]
+
     # The data's share of each sample's diagonal, and its typical value over the samples that have any.
     whole = weights * diagonal + ridge
     share = weights * diagonal / whole
-    sums = jnp.maximum(share.sum((1, 2), keepdims=True), jnp.finfo(power.dtype).tiny)
-    typical = (share**2).sum((1, 2), keepdims=True) / sums
-    lack = (share * ridge / whole).sum((1, 2), keepdims=True) / sums + (typical == 0)  # 1 - typical, but exact.
-    inverse = 1 / (typical * power / jnp.where(diagonal > 0, diagonal, 1) + lack)
+    sums = jnp.maximum(by_channel(share), jnp.finfo(share.dtype).tiny)
+    typical = by_channel(share**2) / sums
+    lack = by_channel(share * ridge / whole) / sums + (typical == 0)  # 1 - typical, but exact.
+    inverse = inverse_of(typical / jnp.where(diagonal > 0, diagonal, 1), lack)
     coupled = jnp.minimum(share / jnp.where(typical > 0, typical, 1), 1)
-    return lambda v: jnp.sqrt(coupled) * _filter(jnp.sqrt(coupled) * v, inverse) + (1 - coupled) * v
+    return lambda v: jnp.sqrt(coupled) * inverse(jnp.sqrt(coupled) * v) + (1 - coupled) * v
 
 
-def _energy(images: Float[Array, "*batch a b c"]) -> Float[Array, "*batch"]:
-    return (lax.stop_gradient(images) ** 2).sum((-3, -2, -1))
-
-
-def _power(kernel: Kernel, scale: int, shape: tuple[int, ...]) -> Float[Array, "h half"]:
+def power_of(kernel: Kernel, scale: int, shape: tuple[int, ...]) -> Float[Array, "h half"]:
     """The spectrum of `A A^T`."""
     gain = fourier.transfer(kernel, scale, shape)
     return total(gain.real**2 + gain.imag**2)
 
 
-def _rounding(kernel: Kernel) -> Scalar:
+def power_rounding(kernel: Kernel) -> Scalar:
     """Below this the power is rounding error, and dividing by it would amplify a frequency that A removes."""
     return (16 * jnp.finfo(kernel.dtype).eps * jnp.abs(kernel).sum()) ** 2
 
 
-def _filter(planes: Planes, gain: Float[Array, "*c h half"]) -> Planes:
-    return fourier.planes(fourier.spectrum(planes) * gain, planes.shape[1:])
+def filtered(planes: Planes, gain: Float[Array, "*c h half"]) -> Planes:
+    return fourier.planes(fourier.spectrum(planes) * gain, planes.shape[-2:])

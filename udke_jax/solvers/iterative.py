@@ -7,8 +7,10 @@ not tell whether it converged.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 Operator = Callable[[Array], Array]
 
 MOST_STEPS = 20_000
+STEPS_A_TURN = 4  # On an accelerator, where each turn of a loop waits for the host.
 MOST_REFINEMENTS = 8  # If so many corrections do not shrink, they are rounding error.
 
 
@@ -70,6 +73,7 @@ def conjugate_gradient(
     def unfinished(state: _State) -> Flag:
         return (state.energy > goal) & (state.steps < most)
 
+    @jax.jit
     def step(state: _State) -> _State:
         image = product(state.direction)
         length = state.energy / dot(state.direction, image)
@@ -79,7 +83,13 @@ def conjugate_gradient(
         direction = preconditioned + energy / state.energy * state.direction
         return _State(state.solution + length * state.direction, residual, direction, energy, state.steps + 1)
 
-    end = lax.while_loop(unfinished, step, _State(jnp.zeros_like(rhs), rhs, first, start, jnp.zeros_like(start, int)))
+    def several_steps(state: _State) -> _State:
+        for _ in range(STEPS_A_TURN):
+            state = jax.tree.map(partial(jnp.where, unfinished(state)), step(state), state)
+        return state
+
+    turn = partial(lax.platform_dependent, cpu=step, default=several_steps)
+    end = lax.while_loop(unfinished, turn, _State(jnp.zeros_like(rhs), rhs, first, start, jnp.zeros_like(start, int)))
     return jnp.where(end.energy <= goal, largest * end.solution, jnp.nan)
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from udke_jax.degradation import checks, fourier
+from udke_jax.degradation.xla import standard_promotion
 from udke_jax.solvers import cholesky
 from udke_jax.solvers.active_set import Face, minimise
 from udke_jax.solvers.gram import check_method, valid_lines
@@ -24,10 +27,10 @@ if TYPE_CHECKING:
     from udke_jax.solvers.iterative import Flag, Scalar
     from udke_jax.solvers.kernel_cost import Kernel, Planes
 
-_WIDEST_DIRECT = {"wrap": 35, "valid": 15}  # Beyond these, iterating is quicker than factorising.
 _norm = jnp.linalg.norm
 
 
+@standard_promotion()
 def solve_k(
     y: ArrayLike,
     x: ArrayLike,
@@ -74,16 +77,26 @@ def solve_k(
     size = kernel.shape[-1]
     check_method(method)
     lines = valid_lines(y, x, size, scale, boundary)
-    if constraint not in (None, "nonnegative", "simplex"):
-        raise ValueError(f"constraint is {constraint!r}; choose 'nonnegative', 'simplex' or None")
-    direct = weights is None and constraint is None and size <= _WIDEST_DIRECT[boundary]
+    checks.check_constraint(constraint)
+    way = _quickest_way(size, int(np.prod(x.shape[-3:])), weights is not None, constraint)
     y, weights = checks.weigh(y, weights, lines)
-    solved = _solve_k(y, x, kernel, alpha, weights, _Options(direct, method, boundary, constraint, floor_alpha))
+    solved = _solve_k(y, x, kernel, alpha, weights, _Options(way, method, boundary, constraint, floor_alpha))
     return checks.require_solved("solve_k", solved, y, x, kernel)
 
 
+def _quickest_way(size: int, samples: int, weighted: bool, constraint: str | None) -> str:
+    """ "direct" factorises the Gram matrix. The others iterate, preconditioned by a rough "gram" or in the "dct"."""
+    if jax.default_backend() == "cpu":  # Factorising takes size^6 steps, and iterating some thousands a sample.
+        factorised = size <= 19 or (size <= 35 and size**6 < 4000 * samples and not constraint)
+    else:  # Each turn of an iteration waits for the host.
+        factorised = size <= 35
+    if not factorised:
+        return "dct"
+    return "gram" if weighted or constraint else "direct"
+
+
 class _Options(NamedTuple):
-    direct: bool
+    way: str
     method: str
     boundary: str
     constraint: str | None
@@ -94,7 +107,7 @@ class _Attempt(NamedTuple):
     kernel: Kernel
     solved: Flag
     easy: Flag  # Solved, and so well conditioned that the derivatives need no refinement.
-    inverse: Array  # The preconditioner: Cholesky's root, or the diagonal in the DCT's basis.
+    inverse: Array  # For the preconditioner: Cholesky's root, a rough Hessian, or its diagonal in the DCT's basis.
 
 
 @partial(jax.jit, static_argnums=5)
@@ -107,25 +120,40 @@ def _solve_k(y: Array, x: Array, prior: Array, alpha: Array, weights: Array | No
         solve = _solve_floored if options.floor_alpha else _solve_checked
         return solve(Cost.of(*varying_alike(*arrays)), options)
 
-    @jax.checkpoint
-    @jax.jit  # As in `_attach`.
-    @partial(jnp.vectorize, signature=f"(k,k),(),(n,n),{shapes}->(k,k)")
-    def finish(kernel: Kernel, solved: Array, inverse: Array, *arrays: Array) -> Kernel:
-        cost = Cost.of(*varying_alike(*arrays))
+    def unless(done: Array, step: Callable[..., Kernel], kernel: Kernel) -> Kernel:
+        """The whole batch skips a step that no member needs."""
+
+        @jax.checkpoint
+        @jax.jit  # As in `_attach`.
+        @partial(jnp.vectorize, signature=f"(k,k),(),(n,n),{shapes}->(k,k)")
+        def each(kernel: Kernel, solved: Array, inverse: Array, *arrays: Array) -> Kernel:
+            return step(Cost.of(*varying_alike(*arrays)), kernel, solved, inverse)
+
+        return lax.cond(done.all(), lambda kernel, *_: kernel, each, kernel, solved, inverse, *arrays)
+
+    def refine(cost: Cost, kernel: Kernel, solved: Array, inverse: Array) -> Kernel:
         # In reverse mode this step comes first, and the other mends what rounding did to it.
-        kernel = _attach(_harmless(cost, solved), kernel, inverse, options, refine=True)
-        if options.constraint:
-            return nan_unless(solved, kernel)
+        return _attach(_harmless(cost, solved), kernel, inverse, options, refine=True)
+
+    def in_dual_form(cost: Cost, kernel: Kernel, solved: Array, inverse: Array) -> Kernel:
         return jnp.where(solved, kernel, _solve_dual(cost, ~solved))
 
     kernel, solved, easy, inverse = begin(*arrays)
     if options.floor_alpha:
         return kernel
-    return lax.cond(easy.all(), lambda kernel, *_: kernel, finish, kernel, solved, inverse, *arrays)
+    kernel = unless(easy, refine, kernel)
+    return nan_unless(solved[..., None, None], kernel) if options.constraint else unless(solved, in_dual_form, kernel)
+
+
+def by_iteration(cost: Any, constraint: str | None, floor_alpha: bool) -> Array:
+    """The minimiser of another cost with `Cost`'s `descent`, `product` and `dct_diagonal`, or NaN."""
+    solve = _solve_floored if floor_alpha else _solve_checked
+    attempt = solve(cost, _Options("dct", "auto", "wrap", constraint, floor_alpha))
+    return nan_unless(attempt.solved, attempt.kernel)
 
 
 def _least_weight(cost: Cost) -> Scalar:
-    return jnp.maximum(cost.alpha, cost.rounding / len(cost.prior))
+    return jnp.maximum(cost.alpha, cost.rounding / cost.prior.shape[-1])
 
 
 def _harmless(cost: Cost, solved: Flag) -> Cost:
@@ -133,8 +161,22 @@ def _harmless(cost: Cost, solved: Flag) -> Cost:
     return cost._replace(alpha=jnp.where(solved, cost.alpha, 1 + 1e3 * lax.stop_gradient(cost.rounding)))
 
 
-def _preconditioner(inverse: Array, options: _Options) -> Operator:
-    return partial(cholesky.apply if options.direct else divide_in_dct, inverse)
+def _rough_hessian(cost: Cost, options: _Options) -> Callable[[Scalar], Array]:
+    """From alpha to what `_preconditioner` takes."""
+    cost = cost.tapered() if options.boundary == "valid" else cost
+    if options.way == "dct":
+        return partial(jnp.add, cost.dct_diagonal())
+    gram = cost.rough_gram()
+    return lambda alpha: gram + alpha * jnp.eye(len(gram), dtype=gram.dtype)
+
+
+def _preconditioner(inverse: Array, options: _Options) -> Callable[[Face], Operator]:
+    if options.way != "gram":
+        return lambda _: partial(cholesky.apply if options.way == "direct" else divide_in_dct, inverse)
+    if options.constraint:
+        return lambda face: cholesky.inverse_on(face.free, inverse)
+    whole = cholesky.inverse_on(jnp.ones((math.isqrt(len(inverse)),) * 2, bool), inverse)
+    return lambda _: whole
 
 
 def _factorise(cost: Cost, options: _Options) -> tuple[cholesky.Factor, Kernel, Kernel]:
@@ -150,24 +192,24 @@ def _factorise(cost: Cost, options: _Options) -> tuple[cholesky.Factor, Kernel, 
 def _solve_floored(cost: Cost, options: _Options) -> _Attempt:
     """The minimiser at the least of a series of alphas that rounding error allows."""
     fixed = lax.stop_gradient(cost)
-    if options.direct:
+    if options.way == "direct":
         factor, kernel, step = _factorise(fixed, options)
         alpha = factor.weight
         inverse = factor.root
         kernel += step
     else:
-        diagonal = fixed.dct_diagonal(options.boundary == "valid")
+        hessian = _rough_hessian(fixed, options)
 
         def attempt(last: tuple[Scalar, Kernel]) -> tuple[Scalar, Kernel]:
             raised = fixed._replace(alpha=16 * last[0])
-            precondition = _preconditioner(diagonal + raised.alpha, options)
+            precondition = _preconditioner(hessian(raised.alpha), options)
             return raised.alpha, minimise(raised, precondition, fixed.prior, options.constraint)
 
         def failed(last: tuple[Scalar, Kernel]) -> Flag:
             return jnp.isnan(last[1]).any() & (last[0] < jnp.maximum(fixed.alpha, 256 * fixed.rounding))
 
         alpha, kernel = lax.while_loop(failed, attempt, (_least_weight(fixed) / 16, fixed.prior * jnp.nan))
-        inverse = diagonal + alpha
+        inverse = hessian(alpha)
     cost = cost._replace(alpha=_least_weight(cost) * (alpha / _least_weight(fixed)))
     return _Attempt(_attach(cost, kernel, inverse, options), True, True, inverse)
 
@@ -175,7 +217,7 @@ def _solve_floored(cost: Cost, options: _Options) -> _Attempt:
 def _solve_checked(cost: Cost, options: _Options) -> _Attempt:
     """The minimiser, if rounding error lets it be found in this form."""
     fixed = lax.stop_gradient(cost)
-    if options.direct:
+    if options.way == "direct":
         factor, kernel, step = _factorise(fixed, options)
         inverse = factor.root
         kernel += step
@@ -185,7 +227,7 @@ def _solve_checked(cost: Cost, options: _Options) -> _Attempt:
         well_posed = (shrink < 0.3) | (fixed.alpha >= fixed.rounding / 30)
     else:
         kernel = fixed.prior
-        inverse = fixed.dct_diagonal(options.boundary == "valid") + fixed.alpha + fixed.rounding / kernel.size**2
+        inverse = _rough_hessian(fixed, options)(fixed.alpha + fixed.rounding / kernel.shape[-1] ** 4)
         solved = jnp.zeros_like(fixed.alpha, bool)
         easy = fixed.alpha >= 3 * fixed.rounding
         well_posed = fixed.alpha >= fixed.rounding / 30
@@ -194,7 +236,7 @@ def _solve_checked(cost: Cost, options: _Options) -> _Attempt:
     # again from a disturbed start, and must come to the same kernel.
     def attempt(state: tuple) -> tuple:
         last, _, attempts = state
-        sizes = jnp.abs(last) if options.constraint else _norm(last) / len(last)
+        sizes = jnp.abs(last) if options.constraint else _norm(last) / last.size**0.5
         start = last + 0.1 * attempts * sizes * _probe(last)
         kernel = minimise(fixed, _preconditioner(inverse, options), start, options.constraint)
         returned = (attempts > 0) & (_norm(kernel - last) <= 2 * tolerance(last) * _norm(last))
@@ -257,7 +299,6 @@ def _attach(cost: Cost, kernel: Kernel, inverse: Array, options: _Options, refin
     derivative is taken. A `custom_jvp`, and so `lax.custom_root`, would lose the second derivative inside `lax.scan`.
     """
     face = Face.of(kernel > 0, options.constraint)
-    precondition = face.restrict(_preconditioner(inverse, options))
 
     def taps(unknowns: Float[Array, " n+1"]) -> Kernel:
         return face.project(unknowns[:-1].reshape(kernel.shape))
@@ -269,12 +310,16 @@ def _attach(cost: Cost, kernel: Kernel, inverse: Array, options: _Options, refin
         return jnp.append(-face.project(cost.descent(one * kernel + taps(unknowns), one)), one)
 
     @jax.jit
+    def newton(descent: Kernel) -> Kernel:
+        precondition = face.restrict(_preconditioner(inverse, options)(face))
+        if options.way == "direct" and not refine:
+            return precondition(descent)
+        return refined(face.restrict(cost.product), precondition, descent, well_posed=not refine)
+
+    @jax.jit
     def solve(rhs: Float[Array, " n+1"]) -> Float[Array, " n+1"]:
-        if options.direct and not refine:
-            step = precondition(taps(rhs))
-        else:
-            step = refined(face.restrict(cost.product), precondition, taps(rhs), well_posed=not refine)
-        return jnp.append(step, rhs[-1])
+        descent, _ = varying_alike(taps(rhs), kernel)
+        return jnp.append(lax.cond(descent.any(), newton, lambda zero: zero, descent), rhs[-1])
 
     rhs = jnp.append(jnp.zeros_like(kernel), 1)
     return kernel + taps(lax.custom_linear_solve(equations, rhs, lambda _, v: solve(v), lambda _, v: solve(v)))

@@ -113,16 +113,25 @@ class Cost(NamedTuple):
         taps = (rhs - jnp.matmul(gram, self.prior.ravel(), precision=HIGHEST)).reshape(cross.shape) + cross * lack
         return System(gram, cross.ravel(), energy), taps, with_y + energy * lack - dot(cross, self.prior)
 
-    def dct_diagonal(self, tapered: bool) -> Kernel:
-        """The Gram matrix's diagonal in the DCT's basis, roughly. `tapered` hides the jump where x wraps.
+    def tapered(self) -> Cost:
+        """With x fading to its mean at the edges, which hides the jump where it wraps."""
+        x = self.pair.x
+        taper = _taper(len(x), x.dtype)[:, None, None] * _taper(x.shape[1], x.dtype)[:, None]
+        return self._replace(pair=Pair.of(self.pair.y, x * taper))
+
+    def rough_gram(self) -> Float[Array, "n n"]:
+        """The Gram matrix if every sample had the mean weight."""
+        gram, _ = equations(self.pair, len(self.prior), "fft", "wrap")
+        return jnp.mean(self.counts) * (gram / float(np.prod(self.shape)) + (self.mean**2).sum())
+
+    def dct_diagonal(self) -> Kernel:
+        """The Gram matrix's diagonal in the DCT's basis, roughly.
 
         That is the energy of x under each DCT wave as a filter. The Gram matrix is nearly Toeplitz, so this basis
         nearly diagonalises it, with far less leakage than Fourier's.
         """
         planes = fourier.split(self.pair.x, 1)[0]
         _, height, width = planes.shape
-        if tapered:
-            planes *= _taper(height, planes.dtype)[:, None] * _taper(width, planes.dtype)
         spectra = fourier.spectrum(planes)
         power = total((spectra.real**2 + spectra.imag**2) * jnp.reshape(self.counts, (-1, 1, 1))) / planes[0].size
         size = len(self.prior)
@@ -136,7 +145,7 @@ class Cost(NamedTuple):
 
 
 def divide_in_dct(diagonal: Kernel, kernel: Kernel) -> Kernel:
-    basis = _dct(len(kernel))
+    basis = _dct(kernel.shape[-1])
     return _between(basis.T, _between(basis, kernel, basis) / diagonal, basis.T)
 
 
@@ -152,4 +161,6 @@ def _dct(size: int) -> Float[np.ndarray, "waves k"]:
 
 
 def _between(left: Float[np.ndarray, "a m"], middle: Float[Array, "m n"], right: Float[np.ndarray, "b n"]) -> Kernel:
-    return jnp.einsum("am,mn,bn->ab", left.astype(middle.dtype), middle, right.astype(middle.dtype), precision=HIGHEST)
+    return jnp.einsum(
+        "am,...mn,bn->...ab", left.astype(middle.dtype), middle, right.astype(middle.dtype), precision=HIGHEST
+    )

@@ -23,6 +23,8 @@ from udke_jax.errors import require
 
 # One slash is enough, because `Path` drops the second.
 URL = re.compile(r"(?P<scheme>gs|gcs|s3|az|abfss?|hf|https?):[/\\]")
+_CHUNK = 8 * 2**20  # Bytes. A request may take a minute, which this makes enough from about 1 Mbit/s.
+_PATIENCE = 1800.0  # Seconds for which a write outlasts an outage.
 _CANNOT_RENAME = {errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EXDEV}
 
 
@@ -85,14 +87,17 @@ class BucketPath:
 
     def write_bytes(self, content: bytes) -> None:
         with self._errors():
-            self._blob().upload_from_string(content, "application/octet-stream")
+            from google.cloud.storage.retry import DEFAULT_RETRY
+
+            retry = DEFAULT_RETRY.with_timeout(_PATIENCE)
+            self._blob(chunk_size=_CHUNK).upload_from_string(content, "application/octet-stream", retry=retry)
 
     def unlink(self, missing_ok: bool = False) -> None:
         with contextlib.suppress(*[FileNotFoundError] * missing_ok), self._errors():
             self._blob().delete()
 
-    def _blob(self) -> Any:
-        return _client().bucket(self.bucket).blob(self.key)
+    def _blob(self, **options: Any) -> Any:
+        return _client().bucket(self.bucket).blob(self.key, **options)
 
     def _list(self, **options: Any) -> Any:
         return _client().list_blobs(self.bucket, prefix=posixpath.join(self.key, ""), **options)
@@ -102,12 +107,14 @@ class BucketPath:
         """The client's errors, as those that a disk would raise."""
         damage = require("google.cloud.storage.exceptions", "gcs").DataCorruption
         from google.api_core import exceptions
-        from google.auth.exceptions import GoogleAuthError
+        from google.auth.exceptions import GoogleAuthError, TransportError
 
         try:
             yield
         except exceptions.NotFound as error:
             raise FileNotFoundError(f"{self}: no such bucket or object") from error
+        except TransportError as error:  # A GoogleAuthError, although only the network failed.
+            raise OSError(f"{self}: {error}") from error
         except (exceptions.Unauthorized, exceptions.Forbidden, GoogleAuthError) as error:
             raise PermissionError(
                 f"{self}: access is refused ({error}). Run `gcloud auth application-default login`, or give this "

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from ml_collections import ConfigDict
 
+from udke_jax.degradation.xla import standard_promotion
 from udke_jax.kernels import ops
 from udke_jax.kernels.files import load_pool
 from udke_jax.model.config import ModelConfig
@@ -40,6 +41,7 @@ def create_model(config: ConfigDict | ModelConfig, seed: int = 0) -> Model:
     return build(config if isinstance(config, ModelConfig) else model_config(with_defaults(config)), seed)
 
 
+@standard_promotion()
 def simulate(key: Array, sharp: ArrayLike, config: ConfigDict) -> Example:
     """Degrade sharp pictures by the camera in `config.camera`. It runs under `jit`, with the config closed over.
 
@@ -63,7 +65,9 @@ def simulate(key: Array, sharp: ArrayLike, config: ConfigDict) -> Example:
     floats = sharp.dtype != np.uint8 and not isinstance(sharp, jax.core.Tracer)
     if floats and not -0.5 <= np.min(np.asarray(sharp)) <= np.max(np.asarray(sharp)) <= 1.5:
         raise ValueError("sharp holds NaN or floats far outside [0, 1]; if they are 0-255, divide by 255")
-    least = model.kernel_size + 2 * model.scale * (1 + margin(config.camera, model.kernel_size, model.scale))
+    least = (config.camera.drawn_size or model.kernel_size) + 2 * model.scale * (
+        1 + margin(config.camera, model.kernel_size, model.scale)
+    )
     if min(sharp.shape[1:3]) < least:
         raise ValueError(f"sharp has shape {sharp.shape}, but this camera needs pictures of at least {least}x{least}")
     height, width = (n // model.scale * model.scale for n in sharp.shape[1:3])
@@ -80,6 +84,7 @@ def loss(model: Model, batch: Example, config: ConfigDict) -> tuple[Float[Array,
     return recipe_loss(model, batch, config.train)
 
 
+@standard_promotion()
 def recipe_loss(model: Any, batch: Example, train: ConfigDict) -> tuple[Float[Array, ""], dict[str, Array]]:
     x = shift(batch.x, (model.offset - batch.offset,) * 2) if batch.native is None else batch.native
     batch = batch._replace(x=x, offset=model.offset)
@@ -128,11 +133,12 @@ def simulator(config: ConfigDict, pool: Any, own: Any = None) -> Simulator:
             weights = jnp.broadcast_to(weights, batch.y.shape)[0]
         operator = dataclasses.replace(batch.operator, kernel=single(batch.blur, 2), weights=weights)
         levels = single(batch.noise, 0), single(batch.compression, 0)
-        return Example(x, y, operator, *levels, single(batch.kernel, 2), offset=batch.offset)
+        return Example(x, y, operator, *levels, single(batch.kernel, 2), single(batch.gamma, 0), offset=batch.offset)
 
     return simulate_one
 
 
+@standard_promotion()
 def simulate_each(simulate_one: Simulator, keys: Array, sharp: Array, offset: float) -> Example:
     """With a key for each picture, so that none depends on the others or on the device that it falls to."""
     with jax.default_matmul_precision("highest"):  # The rounding of bfloat16 would be noise of up to a grey level.

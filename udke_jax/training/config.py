@@ -19,7 +19,7 @@ LEARNERS = {
     "all": ("",),
     "first_kernel": ("net_k0/",),
     "kernel": ("net_k0/", "net_k/", "hypanet_k/"),
-    "image": ("net_x/", "hypanet_x/"),
+    "image": ("net_x/", "net_w/", "hypanet_x/"),
     "image_and_first_kernel": ("net_x/", "hypanet_x/", "net_k0/"),
     "judge": ("judge/",),
 }
@@ -60,6 +60,7 @@ def base_config() -> ConfigDict:
                 "range": "",  # "WHITE" or "BLACK,WHITE" for photos of more than 8 bits, where it cannot be inferred.
                 "synthetic": 0,  # How many generated patterns to add to the photos.
                 "screens": 0,  # How many generated screenshots, signs and line drawings to add.
+                "pages": 0,  # How many generated pages of print and bar codes to add.
                 "facades": 0,  # How many generated buildings to add. Halos are hard to see on their parallel edges.
                 "cache": "",  # Where decoded photos are kept. By default in the workdir, until the run ends.
                 "validation": 16,  # How many photos to hold back, up to a quarter of them.
@@ -129,7 +130,8 @@ def base_config() -> ConfigDict:
                 "clip": 10.0,  # The gradient's largest global norm.
                 "remat": False,  # Rematerialise each stage for its gradient, so that only one is held in memory.
                 # Of the networks' float32 products on an accelerator. "default" is bfloat16 on a TPU and TensorFloat-32
-                # on a recent GPU, "high" is three bfloat16 passes, and "highest" is true float32.
+                # on a recent GPU, "high" is three bfloat16 passes on a TPU and no different on a GPU, and "highest" is
+                # true float32.
                 "precision": "default",
             },
             # Phases that run before `train`, in name order. Each has `steps` and `stages`, and shares the fields of
@@ -332,7 +334,10 @@ def _phase_faults(config: ConfigDict, train: ConfigDict, devices: int, parts: Pa
             f"batch={train.batch} must be a multiple of {devices} devices times accumulate={train.accumulate}; "
             "change it, or in a new run set --config.round_batch"
         )
-    if train.patch < model.kernel_size + 2 * model.scale or not 0 <= train.window <= train.patch:
+    if (
+        train.patch < (config.camera.drawn_size or model.kernel_size) + 2 * model.scale
+        or not 0 <= train.window <= train.patch
+    ):
         yield f"patch={train.patch} must be wider than the kernel, and window={train.window} no wider than the patch"
     learners = {"paper": ["all"], "deblur": ["all", "first_kernel", "image", "judge"]}.get(
         family(model), [*LEARNERS][:-1]

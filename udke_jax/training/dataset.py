@@ -108,6 +108,7 @@ def _photos(data: ConfigDict, cache: Path, side: int, crop: int) -> tuple[list[C
     drawings = generated.photos("synthetic", generated.pattern, data.synthetic, side + side // 4)
     drawings += generated.photos("screen", generated.screen, data.screens, 2 * side)
     drawings += generated.photos("facade", generated.facade, data.facades, side + side // 4)
+    drawings += generated.photos("page", generated.page, data.pages, 2 * side)
     drawn = cache_photos(drawings, cache, side)
     if len(real or drawn) < 2:
         raise ValueError("no training data: set --config.data.folders=DIR or --config.data.tfds=NAME")

@@ -13,20 +13,20 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from ml_collections import ConfigDict
 
-from udke_jax.degradation import fourier
 from udke_jax.degradation.xla import HIGHEST
 from udke_jax.kernels.sample import Draws
 from udke_jax.model.deblur import margins
 from udke_jax.model.deblur.estimator import spot
 from udke_jax.model.deblur.judge import FLOOR, Errors, blocks
-from udke_jax.model.deblur.model import GAMMAS, TRUST, Deblur
+from udke_jax.model.deblur.model import TRUST, Deblur
 from udke_jax.model.unroll import Observation, observe, unroll
 from udke_jax.simulation.example import Example
-from udke_jax.training.estimator_loss import estimator_loss
+from udke_jax.training.estimator_loss import estimator_loss, moved
 from udke_jax.training.losses import Metrics, as_training_loss, over_stages
 
 Kernel = Float[Array, "k k"]
 Scalar = Float[Array, ""]
+_RIVALS = 2  # Results of one picture that the judge ranks.
 
 
 @as_training_loss
@@ -44,7 +44,8 @@ def deblur_loss(model: Deblur, batch: Example, train: ConfigDict) -> Metrics:
 def _restorer_loss(model: Deblur, observation: Observation, batch: Example, train: ConfigDict) -> Metrics:
     kernel, trust = jax.vmap(partial(_final_kernel, known_share=train.known_share))(batch)
     given, inside = jnp.stack([kernel] * model.config.stages), margins.inside(observation)
-    images = unroll(model, dataclasses.replace(observation, known=trust), given, train.remat).images
+    observation = dataclasses.replace(observation, known=trust, gamma=jax.vmap(_final_gamma)(batch))
+    images = unroll(model, observation, given, train.remat, inline=True).images
     # A light may be far brighter than the white at which the truth was clipped.
     errors = jnp.where(batch.x >= 1, images.clip(max=1), images) - batch.x, batch.y - batch.x
     after, before = (jnp.log1p((inside * e**2).mean((-3, -2, -1)) / inside.mean((1, 2, 3)) / 4e-5) for e in errors)
@@ -52,17 +53,16 @@ def _restorer_loss(model: Deblur, observation: Observation, batch: Example, trai
 
 
 def _judge_loss(model: Any, observation: Observation, batch: Example, train: ConfigDict) -> Metrics:
-    """Each picture is restored under every tone curve, with right and wrong kernels, for the judge to rank."""
+    """Each picture is restored under right and wrong kernels and tone curves, for the judge to rank."""
     others = jnp.roll(batch.kernel, 1, 0)
-    kernel, trust = jax.vmap(partial(_candidates, known_share=train.known_share))(batch, others)
+    kernel, gamma, trust = jax.vmap(partial(_candidates, known_share=train.known_share))(batch, others)
     kernel = kernel.reshape(-1, *kernel.shape[2:])
-    gamma = jnp.tile(jnp.asarray(GAMMAS, jnp.float32), len(trust))
     observation = dataclasses.replace(observation, known=trust)
-    observation, x = jax.tree.map(lambda array: array.repeat(len(GAMMAS), 0), (observation, batch.x))
-    observation = dataclasses.replace(observation, gamma=gamma)
+    observation, x = jax.tree.map(lambda array: array.repeat(_RIVALS, 0), (observation, batch.x))
+    observation = dataclasses.replace(observation, gamma=gamma.ravel())
     result = unroll(lax.stop_gradient(model), observation, jnp.stack([kernel] * model.config.stages)).images[-1]
     found = model.judge(observation, result, kernel)
-    errors = observation.y - x, result.clip(0, 1) - jax.vmap(_moved)(x, kernel)
+    errors = observation.y - x, result.clip(0, 1) - jax.vmap(moved)(x, kernel)
     true = Errors(*(FLOOR + (blocks(error.mean(-1, keepdims=True)) ** 2).mean(-1) for error in errors))
     counted = blocks(margins.inside(observation)).min(-1)
 
@@ -71,7 +71,7 @@ def _judge_loss(model: Any, observation: Observation, batch: Example, train: Con
         return jnp.log(lax.reduce_window(errors * counted + FLOOR * (1 - counted), 0.0, lax.add, cell, cell, "SAME"))
 
     def between_rivals(values: Array) -> Array:
-        return jnp.diff(values.reshape(-1, len(GAMMAS), *values.shape[1:]), axis=1)
+        return jnp.diff(values.reshape(-1, _RIVALS, *values.shape[1:]), axis=1)
 
     def distance(values: Array) -> Scalar:
         return jnp.log1p(jnp.hypot(values, 0.15)).mean()  # A sharp picture's huge losses must not drown the rest.
@@ -85,33 +85,28 @@ def _judge_loss(model: Any, observation: Observation, batch: Example, train: Con
     return {"loss": levels + 2 * ranks, **metrics}
 
 
-def _candidates(example: Example, other: Kernel, known_share: float) -> tuple[Float[Array, "gammas k k"], Scalar]:
-    """Kernels that are right, distorted, turned round or another picture's, and the trust in them."""
-    draw = Draws(jax.random.fold_in(example.key, 3), 80 + 4 * example.kernel.size)
-    kernels = []
-    for _ in GAMMAS:
+def _candidates(example: Example, other: Kernel, known_share: float) -> tuple[Array, Array, Scalar]:
+    """Kernels that are right, distorted, turned round, too narrow or another picture's, gammas, and the trust."""
+    draw = Draws(jax.random.fold_in(example.key, 3), 90 + 4 * example.kernel.size)
+    true = 1 if example.gamma is None else example.gamma
+    kernels, gammas = [], []
+    for _ in range(_RIVALS):
         kind = draw.uniform()
-        start = jnp.where(kind < 0.08, example.kernel[::-1, ::-1], jnp.where(kind < 0.14, other, example.kernel))
+        wrong = [example.kernel[::-1, ::-1], other, _smoothed(jnp.asarray(spot(len(other))), draw.uniform(0, 2))]
+        start = jnp.select([kind < 0.08, kind < 0.16, kind < 0.22], wrong, example.kernel)
         start = jnp.where((example.kernel.max() > 0.9) & (kind < 0.7), other, start)  # The picture is sharp.
-        kernels.append(_distorted(draw, start, draw.uniform(-0.6, 1).clip(0)))
-    shared = draw.uniform() < 0.55
-    return jnp.where(shared, kernels[0], jnp.stack(kernels)), jnp.where(draw.uniform() < known_share, 1, TRUST)
-
-
-def _moved(truth: Float[Array, "h w 3"], kernel: Kernel) -> Float[Array, "h w 3"]:
-    """As a restoration under this kernel is moved by the kernel's centroid."""
-    places = np.arange(len(kernel), dtype=np.float32) - len(kernel) // 2
-    down, across = (kernel.sum(1) * places).sum(), (kernel.sum(0) * places).sum()
-    angles = down * np.fft.fftfreq(len(truth))[:, None] + across * np.fft.rfftfreq(truth.shape[1])
-    spectrum = fourier.spectrum(jnp.moveaxis(truth, -1, 0)) * jnp.exp(-2j * np.pi * angles)
-    return jnp.moveaxis(fourier.planes(spectrum, truth.shape[:2]), 0, -1)
+        kernels.append(_distorted(draw, start, draw.uniform(-0.4, 1).clip(0)))
+        gammas.append(jnp.where(draw.uniform() < 0.7, true, draw.uniform(0.5, 2.7).clip(1)))
+    shared = draw.uniform() < 0.2
+    trust = jnp.where(draw.uniform() < known_share, 1, TRUST)
+    return jnp.where(shared, kernels[0], jnp.stack(kernels)), jnp.stack(gammas), trust
 
 
 def _extent(example: Example) -> Int[Array, " 2"]:
     """Some patches lose a margin, as tiles do."""
     draw, kernel = Draws(jax.random.fold_in(example.key, 1), 4), example.kernel
     width = 2 * (np.abs(np.indices(kernel.shape) - len(kernel) // 2) * (kernel > 0.02 * kernel.max())).max((1, 2))
-    margin = (draw.uniform(shape=(2,)) < 0.3) * (width + draw.uniform(2, 14, (2,)))
+    margin = (draw.uniform(shape=(2,)) < 0.4) * (width + draw.uniform(2, 14, (2,)))
     return jnp.array(example.y.shape[:2]) - margin.astype(jnp.int32)
 
 
@@ -121,6 +116,13 @@ def _final_kernel(example: Example, known_share: float) -> tuple[Kernel, Scalar]
     trust = jnp.where(known, 1, draw.uniform())
     kernel = _distorted(draw, example.kernel, (1.15 - trust) * draw.uniform(-0.2, 0.8).clip(0))
     return kernel + known * (example.blur - example.kernel), trust  # An estimate has no negative lobes.
+
+
+def _final_gamma(example: Example) -> Scalar:
+    """With an estimate's error, which now and then is large."""
+    draw = Draws(jax.random.fold_in(example.key, 4), 2)
+    gamma = 1 if example.gamma is None else example.gamma
+    return (gamma * jnp.exp(0.2 * draw.uniform() ** 2 * draw.normal())).clip(1)
 
 
 def _distorted(draw: Draws, kernel: Kernel, amount: Scalar) -> Kernel:

@@ -1,7 +1,6 @@
 """Whether a phase's step fits its devices, and what to change if it does not."""
 
 import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import psutil
 from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
-from udke_jax.resources import memory_limit
+from udke_jax.resources import device_memory, memory_limit
 from udke_jax.training.config import Phase
 
 
@@ -51,18 +50,10 @@ def capacity(device: Any) -> int:
         return int(getattr(device, "device_memory_bytes_limit", 0))
 
 
-@contextlib.contextmanager
-def explained(config: ConfigDict, phase: Phase, mesh: Mesh) -> Iterator[None]:
-    """XLA's errors for a lack of memory become one line with the remedy."""
-    try:
-        yield
-    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either, by where the memory ran out.
-        cause = str(error).partition("\n")[0].rstrip(".")
-        if "RESOURCE_EXHAUSTED" not in cause and "Out of memory" not in cause:
-            raise
-        raise MemoryError(
-            f"the phase {phase.name} ran out of memory ({cause[:300]}). {_remedy(config, phase, mesh)}"
-        ) from error
+def explained(config: ConfigDict, phase: Phase, mesh: Mesh) -> contextlib.AbstractContextManager[None]:
+    return device_memory(
+        lambda why: f"the phase {phase.name} ran out of memory ({why}). {_remedy(config, phase, mesh)}"
+    )
 
 
 def _remedy(config: ConfigDict, phase: Phase, mesh: Mesh, excess: float = 1) -> str:

@@ -10,6 +10,7 @@ import math
 import re
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -123,7 +124,7 @@ class Writer:
             self.board.add_image(key, from_float(to_rgb(picture), np.uint8), step, dataformats="HWC")
         if time.monotonic() > self.published + PUBLISH_EVERY and (not self.last or self.last.done()):
             self.published = time.monotonic()
-            self._submit(self._publish)
+            self._submit(self._try_publishing)
 
     def save(self, phase: Phase, step: int, state: State, scores: Mapping[str, Any]) -> float:
         """Save a copy of the state on the host, and return the phase's best validation PSNR.
@@ -140,7 +141,7 @@ class Writer:
             self.confirm_lock()
             for name in ("latest", "best")[: 1 + better]:
                 store.write(self.folder / f"{name}.safetensors", store.Stored(phase.model, state.weights, info))
-            self._publish()
+            self._try_publishing()
 
         folder = self.folder / "checkpoints" / phase.name
         self._submit(lambda: save_checkpoint(folder, step - phase.start, state, write_models))
@@ -161,6 +162,13 @@ class Writer:
     def _publish(self) -> None:
         if self.logs != self.folder:
             paths.copy_folder(self.logs, self.folder)
+
+    def _try_publishing(self) -> None:
+        """The next copy holds all that this one would have, so its failure must not end the run."""
+        try:
+            self._publish()
+        except OSError as error:
+            warnings.warn(f"the metrics were not copied this time: {error}", stacklevel=2)
 
     def _submit(self, job: Callable[[], None]) -> Future[None]:
         """This waits for the job before. After a failure nothing more runs."""

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
+from udke_jax.degradation.xla import standard_promotion
 from udke_jax.model.interface import Model
 from udke_jax.model.variables import Frozen, Weights, weights_of
 from udke_jax.model.weights import build
@@ -93,6 +94,7 @@ def make_gradient(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
         out_specs=EVERYWHERE,
         check_vma=False,
     )
+    @standard_promotion()
     def gradient(weights: Weights, batch: Batch, pool: Float[Array, "n k k"], step: Int[Array, ""]) -> Any:
         key = jax.random.fold_in(jax.random.key(config.seed), step)
         model = phase.assemble(weights)
@@ -138,6 +140,7 @@ def make_step(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
     gradient = make_gradient(config, phase, mesh)
     optimiser = make_optimiser(phase.train)
 
+    @standard_promotion()
     def step(state: State, batch: Batch, pool: Array, number: Array, rate: Array) -> tuple[State, dict[str, Array]]:
         with matmul_precision(phase.train):  # Custom derivatives are traced after the loss has returned.
             grads, metrics, changed = gradient(state.weights, batch, pool, number)

@@ -88,6 +88,7 @@ def test_the_runtime_is_conditioning_to_report_nothing_before_it_loads(tmp_path)
 
 
 @pytest.mark.parametrize("config", [tiny.STAGED, tiny.PHOTO], ids=["staged", "photo"])
+@pytest.mark.usefixtures("inner_function")
 def test_without_the_rounding_the_back_end_gives_unrolls_pixels(config, photo, monkeypatch):
     def float_net(layers, shape, first, last):
         return jax.jit(lambda planes, memory=None: unet_forward(Floats(True), layers, planes.clip(*TRUNK), memory))
@@ -95,7 +96,7 @@ def test_without_the_rounding_the_back_end_gives_unrolls_pixels(config, photo, m
     monkeypatch.setattr(int8, "IntegerNet", float_net)
     monkeypatch.setattr(int8, "encode", lambda planes: planes)
     monkeypatch.setattr(int8, "decode", lambda output, channels: output)
-    monkeypatch.setattr(int8, "Packed", lambda model: model)
+    monkeypatch.setattr(int8, "Flattened", lambda model: model)
     for name in ("_solve_x", "_visible"):  # Afresh, and past the export cache.
         monkeypatch.setattr(int8, name, jax.jit(partial(getattr(int8, name).function)))
     weights = {name: value * (100 if name.endswith("tail") else 1) for name, value in weights_of(build(config)).items()}

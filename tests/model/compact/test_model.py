@@ -23,6 +23,7 @@ def test_each_ring_keeps_the_brightness_and_peaks_at_its_own_frequency(scale):
     assert_array_equal(gains.argmax(1)[1:], np.arange(1, len(rings)))  # The support cannot resolve the lowest.
 
 
+@pytest.mark.usefixtures("inner_function")
 def test_the_mtf_is_a_gaussians_transfer_function():
     found = kernel_net.mtf(reference.gaussian(21, 1.5)[None], 3)[0] / 6 + np.exp(-8 * kernel_net.RINGS**2)
     assert_allclose(found, np.exp(-2 * (np.pi * 1.5 * kernel_net.RINGS / 3) ** 2), atol=1e-4)
@@ -44,6 +45,7 @@ def test_a_reported_kernel_has_no_lobes():
     assert_allclose(build(PHOTO).reported(lobed), core)
 
 
+@pytest.mark.usefixtures("inner_function")
 def test_the_learned_summary_is_the_same_in_numpy_and_adds_up_over_crops(photo):
     model, y = build(STAGED), np.float32([photo[:36, 200:236], photo[100:136, 200:236]]) / 255
     assert_allclose(jax.jit(lambda model, y: model.survey(y))(model, y), model.survey(y), rtol=1e-3, atol=3e-3)

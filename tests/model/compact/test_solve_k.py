@@ -11,6 +11,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
 @pytest.mark.parametrize(("scale", "centred"), [(2, False), (3, False), (4, False), (2, True), (3, True), (4, True)])
+@pytest.mark.usefixtures("inner_function")
 def test_given_the_sharp_picture_the_weighted_solves_find_the_kernel(photo, scale, centred):
     scene, size = photo[: 90 * scale, 120 : 120 + 90 * scale] / np.float32(255), 4 * scale + 3
     true, start = np.roll(reference.gaussian(size, 0.8 * scale, 0.55 * scale), 1, 0), reference.gaussian(size, scale)

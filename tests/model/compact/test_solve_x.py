@@ -13,6 +13,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
 @pytest.mark.parametrize("scale", [2, 3, 4])
+@pytest.mark.usefixtures("inner_function")
 def test_the_first_canvas_is_bicubic(scale):
     (y,) = uniform((2, 5, 7, 3))
     found = jax.jit(lambda y: to_space(inside(first_canvas(y, scale), y), scale))(y)
@@ -20,6 +21,7 @@ def test_the_first_canvas_is_bicubic(scale):
 
 
 @pytest.mark.parametrize("size", [5, 11])
+@pytest.mark.usefixtures("inner_function")
 def test_solve_x_on_the_canvas_is_the_dense_solve_of_the_continued_picture(size):
     y, x, kernel = uniform((3, 4, 1), (30, 32, 1), (size, size))
     kernel /= kernel.sum()
@@ -32,6 +34,7 @@ def test_solve_x_on_the_canvas_is_the_dense_solve_of_the_continued_picture(size)
 
 
 @pytest.mark.parametrize("scale", [2, 3, 4])
+@pytest.mark.usefixtures("inner_function")
 def test_on_the_centre_grid_the_true_picture_has_no_misfit_and_a_solve_removes_that_of_another(scale):
     x, other = uniform((20 * scale, 24 * scale, 1), (20 * scale, 24 * scale, 1))
     kernel = np.roll(reference.gaussian(6 * scale + 3, 0.8 * scale, 0.6 * scale), 1, 1)[None].astype(np.float32)

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
 @pytest.mark.parametrize("trained", [False, True])
+@pytest.mark.usefixtures("inner_function")
 def test_solve_k_in_float32_is_float64s_at_the_models_own_alphas(photo, trained):
     model = udke.load_model("paper_small_x2") if trained else build(dataclasses.replace(tiny.SCALED, kernel_size=11))
     sharp = photo[60:188, 160:288] / 255

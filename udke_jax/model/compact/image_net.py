@@ -11,6 +11,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from udke_jax.degradation.space_to_depth import to_depth, to_space
+from udke_jax.degradation.xla import standard_promotion
 from udke_jax.model.conv import Conv, conv3x3_aligned
 from udke_jax.model.layers import normal, small
 
@@ -98,6 +99,7 @@ _clip = jax.custom_jvp(lambda v, low, high: v.clip(low, high), nondiff_argnums=(
 
 
 @_clip.defjvp
+@standard_promotion()
 def _clip_slope(low: float, high: float, values: tuple[Planes], tangents: tuple[Planes]) -> tuple[Planes, Planes]:
     out = _clip(values[0], low, high)
     return out, jnp.where((low < out) & (out < high), tangents[0], 0)

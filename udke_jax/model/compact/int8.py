@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int8, UInt8
 
 from udke_jax.model.compact.image_net import OUTPUT, TRUNK, Layer, Layers, unet_forward
 from udke_jax.model.compact.solves import add_inside
-from udke_jax.model.programs import CachedJit, Kernels, Model, Packed, TileRestorer
+from udke_jax.model.programs import CachedJit, Flattened, Kernels, Model, TileRestorer
 from udke_jax.model.unroll import Hypers, Observation, at_stage, image_step
 from udke_jax.resources import cores
 
@@ -38,7 +38,7 @@ class Int8Restorer(TileRestorer):
     """For the tiles of one picture, which share all of the observation but y."""
 
     def __init__(self, model: Model) -> None:
-        self.model = Packed(model)
+        self.model = Flattened(model)
         self.scale = model.config.scale
         self.batch = 1
         self.workers = min(cores(), 4)  # The integer network takes one core for a tile, and each holds its memory.

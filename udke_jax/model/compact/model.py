@@ -179,11 +179,11 @@ class Compact(Model):
     def centre_estimate(self, estimate: Estimate) -> Estimate:
         return estimate  # It was trained on centred kernels alone.
 
-    def tile_restorer(self, sides: tuple[int, ...], count: int, integers: bool) -> TileRestorer:
+    def tile_restorer(self, sides: tuple[int, ...], integers: bool) -> TileRestorer:
         halvable = not any(side % 2 ** (len(self.config.widths) - 1) for side in sides)
         if integers and self.bounded and halvable and not accelerators():
             return Int8Restorer(self)
-        return super().tile_restorer(sides, count, integers)
+        return super().tile_restorer(sides, integers)
 
 
 def wiener_weight(observation: Observation, scale: int) -> Weight:

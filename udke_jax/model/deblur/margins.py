@@ -27,15 +27,13 @@ def clipped(observation: Observation) -> Bool[Array, "batch h w 3"]:
 
 
 def weights(observation: Observation, x: Image, kernel: Kernel) -> Image:
-    """For Solve_X: 0 for a sample that is missing or clipped, and little for one that a light of unknown power reaches.
+    """For Solve_X: 0 for a sample that is missing, and little for one that a light of unknown power reaches.
 
     A saturated sample counts as a highlight only if its neighbours are dark, so white paper does not.
     """
     glare = (clipped(observation) * (1 - local_mean(bridged(observation), 2)).clip(0) ** 3).max(-1, keepdims=True)
     excess = Blur(kernel, 1)((x - 1.1).clip(0).max(-1, keepdims=True))
-    return (inside(observation) & ~clipped(observation)) / (
-        1 + 1.2e4 * local_mean(local_mean(glare, 2), 2) + 5e4 * excess**2
-    )
+    return inside(observation) / (1 + 1.2e4 * local_mean(local_mean(glare, 2), 2) + 5e4 * excess**2)
 
 
 def bridged(observation: Observation) -> Image:

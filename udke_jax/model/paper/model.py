@@ -71,7 +71,7 @@ class Paper(Model):
 
     def first_kernel(self, observation: Observation) -> Kernel:
         size = self.config.kernel_size
-        return jnp.full((len(observation.y), size, size), 1 / size**2, observation.y.dtype)
+        return jnp.full((observation.y.shape[0], size, size), 1 / size**2, observation.y.dtype)
 
     def solve_k(self, observation: Observation, x: Image, kernel: Kernel, alpha: Weight) -> Kernel:
         return solve_k(observation.y, x, kernel, alpha, self.config.scale, floor_alpha=True)

@@ -11,7 +11,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from udke_jax.degradation.checks import as_scale
-from udke_jax.degradation.xla import HIGHEST, in_turn_on_cpu
+from udke_jax.degradation.xla import HIGHEST, in_turn_on_cpu, standard_promotion
 from udke_jax.model.interface import Model
 from udke_jax.model.layers import with_channel
 from udke_jax.model.paper.model import Paper
@@ -75,6 +75,7 @@ def _apply_truncated_inverse(matrix: Float[Array, "n n"], rhs: Float[Array, " n"
 
 
 @_apply_truncated_inverse.defjvp
+@standard_promotion()
 def _truncated_inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """By divided differences of the reciprocals (Daleckii and Krein), which stay finite at repeated eigenvalues."""
     values, inverse, vectors = _spectrum(primals[0])

@@ -45,6 +45,7 @@ async function follow(own) {
     if (state?.error && !state.photo) return forget(named(state)); // Nothing can be done with this file.
     if (state) {
       own.order = undefined;
+      settings.takeFrames(state.frames);
       if (!own.state && state.settings) settings.write(state.settings);
       own.state = state;
       if (state.step) render();
@@ -99,30 +100,34 @@ function forget(message) {
 
 async function send(files) {
   if (!files.length) return;
-  const [file] = files;
-  if (files.length > 1) {
-    complaint = `${files.length} files were given, but this page takes one picture at a time.`;
+  files = [...files].sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
+  const most = settings.offers("merge") ? offer.mostFrames : 1;
+  const what = files.length > 1 ? "The files together are" : `${files[0].name}: the file is`;
+  if (files.length > most) {
+    complaint = `${files.length} files were given, but this page takes ${most > 1 ? `up to ${most}` : "one"} at a time.`;
     return render();
   }
-  if (file.size > offer.megabytes * 1e6) {
-    complaint = `${file.name}: the file is past this server's limit of ${offer.megabytes} MB.`;
+  if (files.reduce((bytes, file) => bytes + file.size, 0) > offer.megabytes * 1e6) {
+    complaint = `${what} past this server's limit of ${offer.megabytes} MB.`;
     return render();
   }
   forget();
   $("nodata").value = "";
   const key = [...crypto.getRandomValues(new Uint8Array(16))].map((byte) => byte.toString(16).padStart(2, "0"));
   const own = open(key.join(""));
-  own.state = { step: "uploading", name: file.name, results: {} };
+  own.state = { step: "uploading", name: files[0].name, frames: files.length, results: {} };
   render();
-  const options = { method: "PUT", body: file, signal: own.upload.signal };
-  while (job === own) {
+  for (let index = 0; job === own; ) {
+    const file = files[index];
+    const address = `${own.address}${index ? `/frames/${index}` : ""}?${new URLSearchParams({ name: file.name })}`;
     const readable = await file.slice(0, 1).arrayBuffer().then(() => true, () => false);
     const state = readable
-      ? await ask(`${own.address}?${new URLSearchParams({ name: file.name })}`, options)
+      ? await ask(address, { method: "PUT", body: file, signal: own.upload.signal })
       : { refusal: `${file.name}: the file could not be read.` };
     if (job !== own) return;
-    if (state) return state.refusal ? forget(state.refusal) : follow(own);
-    await sleep(1000);
+    if (!state) await sleep(1000);
+    else if (state.refusal) return forget(state.refusal);
+    else if (++index === files.length) return follow(own);
   }
 }
 
@@ -206,6 +211,7 @@ function render() {
   }
   // So that a stray click does not end a long run.
   $("settings").disabled = $("map").disabled = Boolean(running && state.whole && photo?.large);
+  settings.takeFrames(state.frames);
   settings.askForMissingValue(photo?.measurements);
 
   $("picker").hidden = !photo?.large;
@@ -226,9 +232,7 @@ function renderResult(shown) {
   $("empty").hidden = Boolean(shown);
   $("viewer").hidden = $("level").hidden = $("same").hidden = !shown;
   $("blur").hidden = !shown?.kernel;
-  const notes = (shown?.notes ?? []).map((note) => {
-    return settings.offers("deblur") ? note : note.replace("; try the task Deblur", "");
-  });
+  const notes = shown?.notes ?? [];
   put(
     "notes",
     ...(shown?.outcome ?? []).map((text) => element("p", text, "outcome")),
@@ -298,6 +302,7 @@ $("download").addEventListener("click", async (event) => {
 while (!(offer = await ask("offer"))) await sleep(1000);
 put("formats", `${offer.formats}, up to ${offer.megabytes} MB`);
 settings.begin(offer, startSoon);
+$("several").hidden = !settings.offers("merge");
 
 $("file").addEventListener("change", ({ target }) => {
   send([...target.files]);

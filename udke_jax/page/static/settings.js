@@ -4,6 +4,7 @@ const form = $("form");
 const ABOUT = { enlarge: "Removes a slight blur as it enlarges", deblur: "Removes camera shake, at the same size" };
 const WIDTHS = { gaussian: "Sigma, in output pixels", disk: "Radius, in output pixels" };
 let offer;
+let merging = false; // Several pictures were given, so there is no other task.
 
 const modelsFor = (task) => offer.models.filter(([, scale]) => (scale === 1) === (task === "deblur"));
 const field = (id) => $(id).closest(".field");
@@ -21,9 +22,14 @@ function arrange(model, kernel) {
   const kernels = offer.kernels.map((name) => name.split(":")[0]);
   fill($("model"), modelsFor(task).map(([name]) => name), model);
   fill($("kernel"), ["", ...kernels.filter((name) => task === "enlarge" || name in WIDTHS)], kernel);
-  field("scale").hidden = task === "deblur";
-  field("model").hidden = $("model").length < 2;
-  field("width").hidden = !($("kernel").value in WIDTHS);
+  $("tasks").hidden = field("kernel").hidden = merging;
+  field("scale").hidden = task === "deblur" && !merging;
+  for (const input of field("scale").querySelectorAll("input")) {
+    input.max = merging ? 4 : offer.largestScale;
+    input.step = merging ? 1 : input.type === "range" ? 0.5 : "any";
+  }
+  field("model").hidden = $("model").length < 2 || merging;
+  field("width").hidden = !($("kernel").value in WIDTHS) || merging;
   $("width").labels[0].textContent = WIDTHS[$("kernel").value] ?? "Width";
   $("about-task").textContent = ABOUT[task];
   for (const slider of form.querySelectorAll("[type=range]")) slider.value = slider.previousElementSibling.value;
@@ -40,7 +46,6 @@ export function begin(offered, changed) {
   offer = offered;
   for (const radio of form.elements.task) radio.parentElement.hidden = !modelsFor(radio.value).length;
   form.elements.task.value = modelsFor("enlarge").length ? "enlarge" : "deblur";
-  for (const input of field("scale").querySelectorAll("input")) input.max = offer.largestScale;
   arrange();
   takeScaleOfModel();
   form.addEventListener("input", ({ target }) => {
@@ -54,7 +59,15 @@ export function begin(offered, changed) {
   form.addEventListener("submit", (event) => event.preventDefault());
 }
 
-export const offers = (task) => modelsFor(task).length > 0;
+// Merging takes the shipped models.
+export const offers = (task) => (task === "merge" ? offer.models.some(([, scale]) => !scale) : modelsFor(task).length > 0);
+
+export function takeFrames(count) {
+  if (merging === count > 1) return;
+  merging = count > 1;
+  $("scale").value = merging ? 1 : $("scale").defaultValue;
+  arrange();
+}
 
 export function askForMissingValue(asked) {
   field("nodata").hidden = !asked;
