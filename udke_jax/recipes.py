@@ -160,7 +160,7 @@ def finetune(model: str) -> ConfigDict:
     config = _recipe_of(model, start)
     config.update(init=model, init_step=0, max_minutes=0.0, save_every=500)
     config.pretrain = ConfigDict()
-    config.data.update(folders="", tfds="", range="", cache="")
+    config.data.update(folders="", tfds="", pairs="", pair_share=0.5, range="", cache="")
     config.model.update({name: value for name, value in dataclasses.asdict(start).items() if name in config.model})
     config.train.update(steps=2000, learning_rate=config.train.learning_rate / 4, warmup=50, cooldown=0.7)
     return config

@@ -22,7 +22,7 @@ def run(udke, tmp_path, photos, quick_compile):
 
 def cells(text, caption, label):
     line = re.search(rf"### {caption}.*?\| {label} +\|(.*?)\|\n", text, re.DOTALL)[1]
-    return [cell.strip() for cell in line.split("|")]
+    return [cell.strip().replace("**", "") for cell in line.split("|")]
 
 
 def test_the_tables_hold_what_evaluate_gives(run, tmp_path, photos):
@@ -32,9 +32,8 @@ def test_the_tables_hold_what_evaluate_gives(run, tmp_path, photos):
         rows = udke_jax.evaluate(tmp_path / "model.safetensors", photos, protocol, [0, 2.55])
         expected = [f"{r[f'psnr_{space}']:.2f} / {r[f'ssim_{space}']:.4f}" for r in rows if r["method"] == "model"]
         assert [cell[:14] for cell in cells(out, caption, "Ours")] == expected
-    assert all(
-        cells(out, "x2", "Ours")[1] in (tmp_path / "out" / f"tables.{kind}").read_text() for kind in ("md", "tex")
-    )
+    for kind in ("md", "tex"):
+        assert cells(out, "x2", "Ours")[1][:5] in (tmp_path / "out" / f"tables.{kind}").read_text()
     assert len(cells(out, "x2", "Upper bound")) == len(cells(out, "Kernel PSNR", "Ours")) == 2
     assert Image.open(tmp_path / "out/stages.png").format == "PNG"
 

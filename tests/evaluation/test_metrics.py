@@ -11,10 +11,15 @@ from udke_jax.evaluation import metrics
 from udke_jax.evaluation.protocols import PROTOCOLS
 
 
+def image_scores(estimate, truth, protocol, scale, crop=None):
+    crop = protocol.unscored(scale) if crop is None else crop
+    return metrics.scores_of(*metrics.comparable(estimate, truth, protocol, crop), protocol)
+
+
 def test_scores_agree_with_scikit_image_and_with_wangs_formula(photo):
     truth = photo[:64, 200:280] / 255
     estimate = ndimage.gaussian_filter(truth, (1, 1, 0))
-    scores = metrics.image_scores(estimate, truth, PROTOCOLS["fkp"], 2)
+    scores = image_scores(estimate, truth, PROTOCOLS["fkp"], 2)
     a, b = (color.rgb2ycbcr(image)[2:-2, 2:-2, 0] for image in (estimate, truth))
     assert scores["psnr_y"] == pytest.approx(peak_signal_noise_ratio(b, a, data_range=255), abs=1e-4)
     assert scores["psnr_rgb"] == pytest.approx(peak_signal_noise_ratio(truth[2:-2, 2:-2], estimate[2:-2, 2:-2]))
@@ -37,10 +42,10 @@ def test_the_chosen_border_replaces_the_protocols(photo):
     truth = photo[:40, 200:240] / 255
     framed = np.pad(truth[3:-3, 3:-3], ((3, 3), (3, 3), (0, 0)))
     for crop in (0, 2, 3):
-        scores = metrics.image_scores(framed, truth, PROTOCOLS["fkp"], 4, crop=crop)
+        scores = image_scores(framed, truth, PROTOCOLS["fkp"], 4, crop=crop)
         assert (scores["psnr_rgb"] == metrics.CEILING) == (crop == 3)
     with pytest.raises(ValueError, match="less a border of 20, is too small"):
-        metrics.image_scores(framed, truth, PROTOCOLS["fkp"], 4, crop=20)
+        image_scores(framed, truth, PROTOCOLS["fkp"], 4, crop=20)
 
 
 def test_bicubic_on_set5_gives_the_well_known_row(bicubic, shared):
@@ -55,7 +60,7 @@ def test_levins_score_forgives_a_shift_of_up_to_five_pixels(photo):
     error = ((noisy - truth) @ [0.299, 0.587, 0.114])[15:-15, 15:-15]
 
     def score(estimate):
-        return metrics.image_scores(estimate, truth, PROTOCOLS["levin"], 1)["psnr_y"]
+        return image_scores(estimate, truth, PROTOCOLS["levin"], 1)["psnr_y"]
 
     for shift in ((0, 0), (5, -5), (-3, 2)):
         assert score(np.roll(noisy, shift, (0, 1))) == pytest.approx(-10 * np.log10(np.mean(error**2)))
@@ -67,5 +72,5 @@ def test_levins_score_is_the_blur_benchmarks(shared):
     blurred, truth = (
         script["read"](shared / f"data/blur/shake/{side}/im02_ker04.png") for side in ("blurred", "sharp")
     )
-    ours = metrics.image_scores(blurred[..., None] / 255, truth[..., None] / 255, PROTOCOLS["levin"], 1)
+    ours = image_scores(blurred[..., None] / 255, truth[..., None] / 255, PROTOCOLS["levin"], 1)
     assert ours["psnr_y"] == pytest.approx(script["psnr"](blurred / 255, truth), abs=1e-6)

@@ -16,7 +16,7 @@ from udke_jax.photo import pipeline
 def test_the_scored_picture_fits_the_truth_better_than_any_shifted_one(photo, name):
     listed = [Photo("a", "", lambda: photo[330:426, 100:208] / 255)]
     made, seen = cases.degraded_set("set", listed, cases.Recipe(PROTOCOLS[name], 2), [0]), []
-    scorer = Scorer(load_model("compact_x2"), ("true-kernel",))
+    scorer = Scorer({"model": load_model("compact_x2")}, ("true-kernel",))
     list(scorer.score_set(made, lambda case, truth, low, outputs: seen.append((truth, outputs))))
     ((truth, outputs),) = seen
     for output in outputs.values():
@@ -29,7 +29,7 @@ def test_a_picture_is_timed_again_only_if_its_run_compiled(photo, monkeypatch):
     monkeypatch.setattr(pipeline, "run", lambda *given: runs.append(given) or run(*given))
     listed = [Photo(name, "", lambda: photo[:34, :38] / 255) for name in "abc"]
     made = cases.degraded_set("set", listed, cases.Recipe(PROTOCOLS["paper"], 2), [0])
-    assert [len(runs) for _ in Scorer(load_model("paper_small_x2"), ()).score_set(made)] == [2, 3, 4]
+    assert [len(runs) for _ in Scorer({"model": load_model("paper_small_x2")}, ()).score_set(made)] == [2, 3, 4]
 
 
 def test_with_estimated_noise_the_scored_picture_is_that_of_upscale(photo, tmp_path):

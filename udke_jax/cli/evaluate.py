@@ -36,7 +36,14 @@ def _add_set_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--model", help="a shipped model's name, an exported file or a training workdir; the last two may be at gs://")
+    add(
+        "--model",
+        nargs="+",
+        action="extend",
+        metavar="[NAME=]MODEL",
+        help="a shipped model's name, an exported file or a training workdir, which may be at gs://; or several",
+    )
+    add("--published", type=Path, metavar="FILE.csv", help="others' figures, to quote in the Markdown and LaTeX tables")
     add(
         "--results",
         type=Path,
@@ -44,7 +51,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="another method's outputs, named as the inputs, with or without a suffix",
     )
-    add("--baselines", nargs="*", choices=BASELINES, help="rows to compare with (default: all but first-kernel)")
+    add(
+        "--baselines",
+        nargs="*",
+        choices=BASELINES,
+        help="rows to compare with (default: all but first-kernel, or bicubic for several models)",
+    )
     add("--per-stage", action="store_true", help="score every stage")
     add("--by-kernel", action="store_true", help="give each kernel its own rows")
     add("--stages", type=int, help="run this many stages; past the trained number, the last one repeats")
@@ -71,8 +83,24 @@ def run(args: argparse.Namespace) -> int:
     use_compilation_cache()
     from udke_jax.evaluation.api import evaluate
 
-    evaluate(**_arguments(args), log=tell)
+    evaluate(
+        **_arguments(args) | {"model": _models(args.model or []), "metrics": args.defined.get("metrics")}, log=tell
+    )
     return 0
+
+
+def _models(given: list[str]) -> Any:
+    """A file's own name may hold an equals sign."""
+    named = {}
+    for text in given:
+        name, equals, model = text.partition("=")
+        if not equals or "/" in name or Path(text).exists():
+            name = text if len(given) > 1 else "model"
+            model = text
+        if name in named:
+            raise ValueError(f"two models are named {name}; give each its own name, as NAME=MODEL")
+        named[name] = model
+    return named["model"] if list(named) == ["model"] else named or None
 
 
 def run_degrade(args: argparse.Namespace) -> int:
@@ -89,5 +117,5 @@ def run_degrade(args: argparse.Namespace) -> int:
 
 
 def _arguments(args: argparse.Namespace) -> dict[str, Any]:
-    common = ("command", "run", "overrides", "debug", "parts")
+    common = ("command", "run", "overrides", "debug", "parts", "defined")
     return {name: value for name, value in vars(args).items() if name not in common}

@@ -41,8 +41,8 @@ def build_parser() -> argparse.ArgumentParser:
         sentence = f"{summary[0].upper()}{summary[1:]}."
         command = commands.add_parser(name, help=summary, description=sentence, allow_abbrev=False)
         add_flags(command)
-        if name in ("upscale", "deblur", "serve", "kernels", "train", "evaluate", "tables", "export"):
-            summary = "run this code of your own first, for its variants, `model`, `loss` or `simulate`"
+        if name in ("upscale", "deblur", "merge", "serve", "kernels", "train", "evaluate", "tables", "export"):
+            summary = "run this code of your own first, for its variants, `model`, `loss`, `simulate` or `metrics`"
             command.add_argument("--parts", action="append", default=[], metavar="FILE.py|MODULE", help=summary)
         command.add_argument("--debug", action="store_true", default=argparse.SUPPRESS, help=_DEBUG)
         command.set_defaults(run=run)
@@ -73,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             # Building a model starts JAX, which a trainer's cluster and the page's worker must do themselves.
             if args.command not in ("train", "serve"):
-                run_parts(getattr(args, "parts", ()))
+                args.defined = run_parts(getattr(args, "parts", ()))
             return int(args.run(args))
         except errors.BAD_INPUT as error:
             say(f"error: {errors.explain(error)}")

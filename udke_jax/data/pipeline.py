@@ -5,11 +5,11 @@ import sys
 import threading
 import warnings
 from collections import deque
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, UInt, UInt16
@@ -17,7 +17,7 @@ from PIL import Image
 
 from udke_jax.data.sources import Photo
 from udke_jax.data.tfds import tensorflow
-from udke_jax.imagefiles.picture import from_float, to_rgb
+from udke_jax.imagefiles.picture import from_float, to_float, to_rgb
 from udke_jax.storage.paths import npy_bytes, write_bytes
 
 Pixels = UInt[np.ndarray, "h w 3"]  # Of 8 bits where those hold the photo exactly, and otherwise of 16.
@@ -29,10 +29,25 @@ _MAPS = 4096  # Enough for DIV2K and Flickr2K together.
 class Cached(NamedTuple):
     name: str
     path: Path
+    paired: bool = False  # The file holds one record with the fields of `Pairs`.
+
+    def mapped(self) -> np.ndarray:
+        """Into memory, so the file is open while it is in use."""
+        stored = np.asarray(np.load(self.path, mmap_mode="r"))
+        return stored[0] if self.paired else stored
 
     def pixels(self) -> Pixels:
-        """Mapped into memory, so the file is open while they are in use."""
-        return np.asarray(np.load(self.path, mmap_mode="r"))
+        return self.mapped()["truth"] if self.paired else self.mapped()
+
+
+class Pairs(NamedTuple):
+    """Crops of real pairs, on the centre grid."""
+
+    truth: Float[Any, "*batch side side 3"]
+    low: Float[Any, "*batch small small 3"]
+    kernel: Float[Any, "*batch k k"]
+    noise: Float[Any, "*batch"]
+    compression: Float[Any, "*batch"]
 
 
 def cache_photos(photos: Iterable[Photo], folder: Path, smallest: int) -> list[Cached]:
@@ -102,38 +117,76 @@ def batches(
 
     Files stay open until the generator ends or is closed.
     """
-    tf = tensorflow()
-    closed = threading.Event()
-
-    @lru_cache(_most_maps())
-    def pixels(index: int) -> Pixels:
-        return photos[index].pixels()
+    pixels = lru_cache(_most_maps())(Cached.pixels)
 
     def crop(rng: np.random.Generator) -> Pixels:
-        photo = pixels(int(rng.integers(len(photos))))
+        photo = pixels(photos[int(rng.integers(len(photos)))])
         span = min(round(side * rng.uniform(1.2, 1.7)), *photo.shape[:2]) if rng.uniform() < shrink_share else side
         top, left = rng.integers(np.array(photo.shape[:2]) - span + 1)
         return photo[top : top + span, left : left + span]
 
     def example(step: int, member: int) -> Pixels:
         rng = np.random.default_rng([seed, step, member])
-        crops = [crop(rng) for _ in range(candidates)]
-        best = max(crops, key=lambda c: np.abs(np.diff(c[::4, ::4, 1].astype(int))).mean() / np.iinfo(c.dtype).max)
+        best = max((crop(rng) for _ in range(candidates)), key=_detail)
         if len(best) > side:  # Shrinking evens out the photos' own blur, which a model would learn as the kernel's.
             best = _shrunk(best, side)
-        turned = np.rot90(best * np.uint16(65535 // np.iinfo(best.dtype).max), int(rng.integers(4)))
-        return turned[::-1] if rng.integers(2) else turned
+        (turned,) = _turned(rng, best * np.uint16(65535 // np.iinfo(best.dtype).max))
+        return turned
 
-    def batch(step: np.int64) -> UInt16[np.ndarray, "members side side 3"]:
-        stacked = np.stack([example(int(step), member) for member in members])
+    return _prefetched(example, "uint16", steps, members, pixels.cache_clear)
+
+
+def pair_batches(
+    pairs: Sequence[Cached], side: int, scale: int, seed: int, steps: range, members: range, candidates: int = 1
+) -> Generator[Pairs, None, None]:
+    """As `batches`. `side` is a multiple of the scale."""
+    record = lru_cache(_most_maps() // 2)(Cached.mapped)
+    small = side // scale
+
+    def crop(rng: np.random.Generator) -> Pairs:
+        pair = Pairs(*record(pairs[int(rng.integers(len(pairs)))]))
+        top, left = rng.integers(np.array(pair.low.shape[:2]) - small + 1)
+        truth = pair.truth[scale * top :, scale * left :][:side, :side]
+        return pair._replace(truth=truth, low=pair.low[top:, left:][:small, :small])
+
+    def example(step: int, member: int) -> Pairs:
+        rng = np.random.default_rng([seed, step, member, 1])
+        best = max((crop(rng) for _ in range(candidates)), key=lambda pair: _detail(pair.truth))
+        truth, low, kernel = _turned(rng, to_float(best.truth), to_float(best.low), best.kernel)
+        return best._replace(truth=truth, low=low, kernel=kernel)
+
+    return _prefetched(example, Pairs(*["float32"] * 5), steps, members, record.cache_clear)
+
+
+def _detail(crop: Pixels) -> float:
+    return np.abs(np.diff(crop[::4, ::4, 1].astype(int))).mean() / np.iinfo(crop.dtype).max
+
+
+def _turned(rng: np.random.Generator, *arrays: np.ndarray) -> list[np.ndarray]:
+    """All by the same one of the eight turns and flips."""
+    turns = int(rng.integers(4))
+    direction = -1 if rng.integers(2) else 1
+    return [np.rot90(array, turns)[::direction] for array in arrays]
+
+
+def _prefetched(
+    example: Callable[[int, int], Any], dtypes: Any, steps: range, members: range, close_files: Callable[[], None]
+) -> Generator[Any, None, None]:
+    """Each step's examples, stacked. An example is an array or a tuple of them, as `dtypes` is."""
+    tf = tensorflow()
+    closed = threading.Event()
+
+    def batch(step: np.int64) -> list[np.ndarray]:
+        examples = [tf.nest.flatten(example(int(step), member)) for member in members]
         if closed.is_set():  # A batch that was being prefetched.
-            pixels.cache_clear()
-        return stacked
+            close_files()
+        return [np.stack(field) for field in zip(*examples, strict=True)]
 
-    dataset = tf.data.Dataset.range(steps.start, steps.stop)
-    dataset = dataset.map(
-        lambda step: tf.numpy_function(batch, [step], tf.uint16), num_parallel_calls=4, deterministic=True
-    )
+    def in_graph(step: Any) -> Any:
+        fields = tf.numpy_function(batch, [step], list(map(tf.as_dtype, tf.nest.flatten(dtypes))))
+        return tf.nest.pack_sequence_as(dtypes, tf.nest.flatten(fields))
+
+    dataset = tf.data.Dataset.range(steps.start, steps.stop).map(in_graph, num_parallel_calls=4, deterministic=True)
     # The map's own buffer runs ahead. With a prefetch stage and autotuning, TensorFlow logs "SEVERE STARVATION"
     # during every compilation, and takes up to a minute to close the pipeline.
     options = tf.data.Options()
@@ -144,4 +197,4 @@ def batches(
         yield from dataset.with_options(options).as_numpy_iterator()
     finally:  # TensorFlow keeps `batch` for good, and the maps with it.
         closed.set()
-        pixels.cache_clear()
+        close_files()

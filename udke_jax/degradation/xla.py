@@ -32,6 +32,7 @@ def in_turn_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     jaxlib's batched LAPACK calls wait for helpers from the thread pool that they run in, so as many of them
     at once as the pool has threads never return. Two CPU devices on two cores are enough for that.
     """
+    function = standard_promotion()(function)  # vmap may trace it again after the entry point has returned.
     return lambda *args: lax.platform_dependent(*args, cpu=sequential_vmap(function), default=function)
 
 

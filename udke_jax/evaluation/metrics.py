@@ -48,19 +48,19 @@ def ssim(estimate: Float[np.ndarray, "h w *c"], truth: Float[np.ndarray, "h w *c
     return float(structural_similarity(estimate, truth, data_range=1, channel_axis=axis, **gaussian))
 
 
-def image_scores(
-    estimate: Picture, truth: Picture, protocol: Protocol, scale: int, with_ssim: bool = True, crop: int | None = None
-) -> dict[str, float]:
-    """`crop` pixels on each side are left out; by default, the protocol's."""
-    crop = protocol.unscored(scale) if crop is None else crop
+def comparable(estimate: Picture, truth: Picture, protocol: Protocol, crop: int) -> tuple[Picture, Picture]:
+    """As they are scored: clipped, shifted if the protocol allows that, and without `crop` pixels on each side."""
     height, width = truth.shape[:2]
-    window = 11 if protocol.ssim_window == "gaussian" else 7
-    if min(height, width) - 2 * crop < (window if with_ssim else 1):
+    if min(height, width) - 2 * crop < (11 if protocol.ssim_window == "gaussian" else 7):
         raise ValueError(f"{width}x{height}, less a border of {crop}, is too small to score")
     if protocol.best_shift:
         estimate = best_shifted(estimate.clip(0, 1), truth, crop)
     estimate, truth = (image[crop : height - crop, crop : width - crop] for image in (estimate, truth))
     estimate, truth = np.broadcast_arrays(estimate.clip(0, 1), truth)  # Either may be grey.
+    return estimate, truth
+
+
+def scores_of(estimate: Picture, truth: Picture, protocol: Protocol, with_ssim: bool = True) -> dict[str, float]:
     grey = full_luma if protocol.best_shift else luma
     scores = {}
     for space, pair in {"rgb": (estimate, truth), "y": (grey(estimate), grey(truth))}.items():

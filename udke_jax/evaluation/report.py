@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from tabulate import tabulate
 
+from udke_jax.evaluation import layout
 from udke_jax.evaluation.cases import Case, Picture, TestSet
 from udke_jax.evaluation.datasets import stored
 from udke_jax.evaluation.datasets.names import some, stem
@@ -26,7 +27,7 @@ from udke_jax.storage.outputs import check_outputs
 
 FORMAT, VERSION = "udke-jax-results", 1
 _FILES = ("results.json", "summary.csv", "images.csv", "summary.md", "summary.tex")
-_MEANS = ("psnr_rgb", "ssim_rgb", "psnr_y", "ssim_y", "kernel_psnr", "lr_psnr", "seconds")
+MEANS = ("psnr_rgb", "ssim_rgb", "psnr_y", "ssim_y", "kernel_psnr", "lr_psnr", "seconds")
 _CONVENTIONS = ("crop", "grid")
 _HEADINGS = {
     "psnr_rgb": "PSNR RGB",
@@ -37,11 +38,16 @@ _HEADINGS = {
     "kernel_support": "support",
     "lr_psnr": "LR PSNR",
 }
+_LABELS = ("set", "scale", "noise", "kernel", "method", "images", "failed")
+RESERVED = {*_LABELS, *MEANS, *_HEADINGS, *_CONVENTIONS, "image", "error", "noise_used", "passes", "quoted"}
 _SIDE = 144  # HR pixels.
 
 
-def summarise(rows: Sequence[Row], by: Sequence[str] = ("set", "scale", "noise")) -> list[Row]:
-    """One row for each group and method. A group in which any image failed has its counts, and no means."""
+def summarise(rows: Sequence[Row], by: Sequence[str] = ("set", "scale", "noise"), own: Sequence[str] = ()) -> list[Row]:
+    """One row for each group and method. A group in which any image failed has its counts, and no means.
+
+    `own` names the user's metrics.
+    """
     groups: dict[tuple[Any, ...], list[Row]] = {}
     for row in rows:
         groups.setdefault(tuple(row[key] for key in by), []).append(row)
@@ -51,7 +57,7 @@ def summarise(rows: Sequence[Row], by: Sequence[str] = ("set", "scale", "noise")
         for method in dict.fromkeys(row["method"] for row in group if "method" in row) or ["none"]:
             scored = [row for row in group if row.get("method") == method]
             line = {key: group[0][key] for key in by} | {"method": method, "images": len(scored), "failed": failed}
-            for name in () if failed else _MEANS:
+            for name in () if failed else (*MEANS, *own):
                 if all(name in row for row in scored):
                     line[name] = fmean(row[name] for row in scored)
             if "kernel_psnr" in line:
@@ -71,24 +77,42 @@ def raise_failures(rows: Sequence[Row], cases: int) -> None:
         raise ValueError(f"{share} {cases} cases failed, so their sets have no means; mend or remove them: {causes}")
 
 
-def table(summary: Sequence[Row], style: str = "terminal") -> str:
-    escape, layout = {
-        "terminal": (text.printable, "simple"),
-        "markdown": (text.markdown, "github"),
-        "latex": (text.latex, "latex_raw"),  # tabulate's own escapes miss `|`, and a `[` or `*` that starts a row.
-    }[style]
-    order = ("set", "scale", "noise", "kernel", "method", "images", "failed", *_HEADINGS, "seconds", *_CONVENTIONS)
+def for_terminal(summary: Sequence[Row], own: Sequence[str] = ()) -> str:
+    """A line for each row, with every score."""
+    order = (*_LABELS, *_HEADINGS, *own, "seconds", *_CONVENTIONS)
     columns = [name for name in order if any(name in row for row in summary)]
 
     def cell(name: str, value: Any) -> str:
         if value is None:
             return "-"
-        if name in _MEANS:
+        if name in (*MEANS, *own):
             return f"{value:.{2 if 'psnr' in name else 4}f}"
-        return escape(f"{value:g}" if isinstance(value, float) else str(value))
+        return text.printable(f"{value:g}" if isinstance(value, float) else str(value))
 
     cells = [[cell(name, row.get(name)) for name in columns] for row in summary]
-    return tabulate(cells, [_HEADINGS.get(name, name) for name in columns], layout, disable_numparse=True)
+    return tabulate(cells, [text.printable(_HEADINGS.get(name, name)) for name in columns], disable_numparse=True)
+
+
+def for_paper(summary: Sequence[Row], own: Sequence[layout.Score], in_rgb: bool) -> list[layout.Table]:
+    """The image's scores in the colour space that the protocol's papers use, then in the other, then the kernel's."""
+    first, second = ("rgb", "y") if in_rgb else ("y", "rgb")
+    kinds = {
+        " / ".join([f"PSNR / SSIM in {first.upper()}", *(score.name for score in own)]): [*image_scores(first), *own],
+        f"PSNR / SSIM in {second.upper()}": image_scores(second),
+        "Kernel PSNR": [layout.Score("kernel_psnr", 2)],
+    }
+    if not any("psnr_rgb" in row or row.get("failed") for row in summary):
+        kinds = {"LR PSNR, which shows consistency and not quality": [layout.Score("lr_psnr", 2, None)]}
+    scales = ", ".join(dict.fromkeys(f"x{row['scale']}" for row in summary))
+    tables = []
+    for caption, scores in kinds.items():
+        rows = [row for row in summary if row.get("failed") or any(score.name in row for score in scores)]
+        tables += [layout.table(f"{scales}: {caption}", rows, scores, {})] if rows else []
+    return tables
+
+
+def image_scores(space: str) -> list[layout.Score]:
+    return [layout.Score(f"psnr_{space}", 2), layout.Score(f"ssim_{space}", 4)]
 
 
 def _csv(rows: Sequence[Row]) -> str:
@@ -154,13 +178,16 @@ class Writer:
                 paths.write_bytes(self.folder / "figures" / f"set{number}_case{index}.png", figure)
         if self.names:
             image, kernel = _saved_files(self.names[id(case)])
+            result = next(reversed(outputs.values()))  # The model's comes last.
             with tempfile.TemporaryDirectory(prefix="udke-") as scratch:  # The folder may be in a bucket.
-                stored.write_picture(Path(scratch, "image.png"), outputs["model"].image, low)
+                stored.write_picture(Path(scratch, "image.png"), result.image, low)
                 paths.write_bytes(self.folder / image, Path(scratch, "image.png").read_bytes())
-            paths.write_bytes(self.folder / kernel, paths.npy_bytes(np.asarray(outputs["model"].kernel)))
+            paths.write_bytes(self.folder / kernel, paths.npy_bytes(np.asarray(result.kernel)))
             self.saved += [image, kernel]
 
-    def finish(self, settings: dict[str, Any], rows: Sequence[Row], summary: Sequence[Row]) -> None:
+    def finish(
+        self, settings: dict[str, Any], rows: Sequence[Row], summary: Sequence[Row], tables: Sequence[layout.Table]
+    ) -> None:
         content = settings | {
             "saved": self.saved,
             "summary": summary,
@@ -168,7 +195,7 @@ class Writer:
             "failures": [row for row in rows if "error" in row],
         }
         results = json.dumps(versioned.stamp(FORMAT, VERSION, content), indent=1, allow_nan=False)
-        texts = results, _csv(summary), _csv(rows), table(summary, "markdown") + "\n", table(summary, "latex") + "\n"
+        texts = results, _csv(summary), _csv(rows), layout.markdown(tables), layout.latex(tables)
         for name, written in zip(_FILES, texts, strict=True):
             paths.write_text(self.folder / name, written)
 

@@ -1,9 +1,13 @@
 """Scoring one case with every method, and a whole set case by case."""
 
 import dataclasses
+import math
+import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from udke_jax.errors import explain
 from udke_jax.evaluation import metrics
@@ -21,6 +25,7 @@ from udke_jax.resampling import bicubic, shift
 from udke_jax.resources import serial_blas
 
 Row = dict[str, Any]
+Metric = Callable[[Picture, Picture], Any]  # From a result and its truth to a number.
 
 
 class Output(NamedTuple):
@@ -38,7 +43,7 @@ class Results(NamedTuple):
 
 @dataclasses.dataclass
 class Scorer:
-    model: Model | None
+    models: Mapping[str, Model]  # By the names of their rows.
     baselines: tuple[str, ...] = ("bicubic", "mean-kernel", "true-kernel")
     results: dict[str, Results] = dataclasses.field(default_factory=dict)
     per_stage: bool = False
@@ -46,6 +51,7 @@ class Scorer:
     strength: float = 1
     passes: int | None = None
     timed: bool = True  # The seconds leave out compilation, so a run that compiled is repeated.
+    metrics: Mapping[str, Metric] = dataclasses.field(default_factory=dict)
 
     def score_set(
         self,
@@ -74,8 +80,9 @@ class Scorer:
                 for method, (image, kernel, extra) in outputs.items():
                     row = {**head, "method": method, **(extra or {})}
                     if truth is not None:
-                        with_ssim = not method.startswith("stage ")
-                        row |= metrics.image_scores(image, truth, protocol, scale, with_ssim, test_set.crop)
+                        row |= self._image_scores(
+                            image, truth, test_set, whole=not re.search(r"(^|, )stage \d+$", method)
+                        )
                     if kernel is not None:
                         row |= metrics.kernel_scores(kernel, case.kernel, protocol)
                     rows.append(row)
@@ -85,6 +92,16 @@ class Scorer:
             if show:
                 show(case, truth, low, outputs)
             yield rows
+
+    def _image_scores(self, image: Picture, truth: Picture, test_set: TestSet, whole: bool) -> dict[str, float]:
+        """Unless `whole`, only the quick ones."""
+        image, truth = metrics.comparable(image, truth, test_set.protocol, test_set.border)
+        scores = metrics.scores_of(image, truth, test_set.protocol, with_ssim=whole)
+        for name, metric in self.metrics.items() if whole else ():
+            scores[name] = measured(metric, image, truth)
+            if not math.isfinite(scores[name]):
+                raise ValueError(f"the metric {name} gave {scores[name]}")
+        return scores
 
     def _outputs(self, test_set: TestSet, case: Case, low: Picture) -> Iterator[tuple[str, Output]]:
         scale = test_set.scale
@@ -96,8 +113,9 @@ class Scorer:
             if image.shape[:2] != size:
                 raise ValueError(f"the {label} result is {image.shape[1]}x{len(image)}, not {size[1]}x{size[0]}")
             yield label, Output(image)
-        if self.model is not None:
-            yield from self._model_outputs(self.model.at_scale(scale), test_set, case, low)
+        for name, model in self.models.items():
+            for kind, output in self._model_outputs(model.at_scale(scale), test_set, case, low):
+                yield name if kind == "model" else f"{name}, {kind}" if len(self.models) > 1 else kind, output
 
     def _model_outputs(self, model: Model, test_set: TestSet, case: Case, low: Picture) -> Iterator[tuple[str, Output]]:
         scale = test_set.scale
@@ -132,3 +150,9 @@ class Scorer:
         extra = {"seconds": seconds, "noise_used": restored.noise, "passes": self.passes or 1}
         extra |= metrics.redegraded_psnr(shift(restored.image, (-offset, -offset)), kernels[-1], low, scale)
         yield "model", Output(restored.image, reported[-1], extra)
+
+
+def measured(metric: Metric, image: Picture, truth: Picture) -> float:
+    """It gets copies, so it cannot change what the next one sees."""
+    value = metric(np.array(image, np.float32), np.array(truth, np.float32))
+    return float(value.item() if hasattr(value, "item") else value)

@@ -4,16 +4,15 @@ import dataclasses
 import hashlib
 import json
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from tabulate import tabulate
 from tqdm import tqdm
 
 import udke_jax
-from udke_jax.evaluation import report
+from udke_jax.evaluation import layout, report
 from udke_jax.evaluation.api import other_methods
 from udke_jax.evaluation.cases import Case, TestSet
 from udke_jax.evaluation.datasets import stored
@@ -31,7 +30,7 @@ FORMAT, VERSION = "udke-jax-tables", 1
 _OUTPUTS = ("cells.json", "tables.md", "tables.tex", "stages.png")
 _GAUSSIANS = {"fkp-isotropic": "Isotropic", "fkp": "Anisotropic"}
 _LABELS = {"bicubic": "Bicubic", "model": "Ours", "true-kernel": "Upper bound"}
-_DIGITS = {"psnr_rgb": 2, "ssim_rgb": 4, "psnr_y": 2, "ssim_y": 4, "kernel_psnr": 1}
+_KERNEL = layout.Score("kernel_psnr", 1)
 
 
 class Cell(NamedTuple):
@@ -107,7 +106,7 @@ def write_tables(
             check_outputs([saved], inputs, overwrite or stored.is_unfinished(saved))
             unsaved.append((saved, cell.test_set))
         baselines = ("bicubic", "true-kernel") if cell.test_set.protocol.name == "paper" else ("bicubic",)
-        jobs.append((cell, Scorer(cell.model, baselines, timed=False), pixels))
+        jobs.append((cell, Scorer({"model": cell.model}, baselines, timed=False), pixels))
         jobs += [_rival_job(rival, cell, pixels, record["made_from"], selection.value_range) for rival in theirs]
     _write_record(folder, record)
     for saved, test_set in unsaved:
@@ -116,7 +115,7 @@ def write_tables(
     rows: list[Row] = []
     failures = []
     for cell, scorer, scored_on in tqdm(jobs, unit="cell", mininterval=1):
-        key = _digest(udke_jax.__version__, cell.name, scored_on, *(_behaviour(cell, code) if scorer.model else ()))
+        key = _digest(udke_jax.__version__, cell.name, scored_on, *(_behaviour(cell, code) if scorer.models else ()))
         if key in record["cells"]:
             rows += record["cells"][key]
             continue
@@ -130,9 +129,10 @@ def write_tables(
             record["cells"][key] = summary
             _write_record(folder, record)
     _draw_stages(cells[0], folder / "stages.png")
-    paths.write_text(folder / "tables.tex", latex(rows))
-    paths.write_text(folder / "tables.md", markdown(rows))
-    print(markdown(rows))
+    tables = _tables(rows)
+    paths.write_text(folder / "tables.tex", layout.latex(tables))
+    paths.write_text(folder / "tables.md", layout.markdown(tables))
+    print(layout.markdown(tables))
     report.raise_failures(failures, sum(len(cell.test_set.cases) for cell, _, _ in jobs))
 
 
@@ -146,7 +146,7 @@ def _rival_job(
         if pixels[name] and made_from.setdefault(_digest(cell.name, name, content), pixels[name]) != pixels[name]:
             raise ValueError(_stale(rival / cell.name))
     label = f"{rival.resolve().name}/"
-    return cell, Scorer(None, (), {label: results}), (pixels, label, files, results.ranges)
+    return cell, Scorer({}, (), {label: results}), (pixels, label, files, results.ranges)
 
 
 def _read_record(path: Path, overwrite: bool) -> dict[str, Any]:
@@ -158,7 +158,7 @@ def _read_record(path: Path, overwrite: bool) -> dict[str, Any]:
         earlier = versioned.read(path, FORMAT, VERSION)
         record["made_from"].update(earlier.get("made_from", {}))
         for key, rows in () if overwrite else earlier["cells"].items():
-            markdown([rows[0], *rows])  # Fails unless they are rows.
+            _tables([rows[0], *rows])  # Fails unless they are rows.
             record["cells"][key] = rows
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         if not overwrite:
@@ -203,7 +203,7 @@ def _stale(results: Path) -> str:
 
 def _first_case(cell: Cell, show: Any = None) -> list[Row]:
     first = dataclasses.replace(cell.test_set, cases=cell.test_set.cases[:1])
-    (rows,) = Scorer(cell.model, ("bicubic",), per_stage=True, timed=False).score_set(first, show)
+    (rows,) = Scorer({"model": cell.model}, ("bicubic",), per_stage=True, timed=False).score_set(first, show)
     return rows
 
 
@@ -223,48 +223,17 @@ def _draw_stages(cell: Cell, path: Path) -> None:
     _first_case(cell, lambda *shown: paths.write_bytes(path, report.case_figure(cell.test_set.scale, *shown)))
 
 
-Table = tuple[str, list[tuple[str, float]], list[list[str]]]  # The caption, each column's set and noise, and the rows.
-
-
-def _tables(rows: Sequence[Row]) -> Iterator[Table]:
+def _tables(rows: Sequence[Row]) -> list[layout.Table]:
+    ranks = {"bicubic": 0, "model": 2, "true-kernel": 3}  # Other methods stand between bicubic and ours.
+    rows = sorted(rows, key=lambda row: (row["scale"], ranks.get(row["method"], 1)))
+    labels = {row["method"]: row["method"].removesuffix("/") for row in rows} | _LABELS
     real = [row for row in rows if row["protocol"] == "paper"]
-    for scale in sorted({row["scale"] for row in real}):
-        of_scale = [row for row in real if row["scale"] == scale]
-        yield _table(f"x{scale}: PSNR / SSIM in RGB", of_scale, ("psnr_rgb", "ssim_rgb"))
-    yield _table("Kernel PSNR", [row for row in real if row["method"] == "model"], ("kernel_psnr",))
+    kinds = [
+        (f"x{scale}: PSNR / SSIM in RGB", [row for row in real if row["scale"] == scale], report.image_scores("rgb"))
+        for scale in dict.fromkeys(row["scale"] for row in real)
+    ]
+    kinds.append(("Kernel PSNR", [row for row in real if row["method"] == "model"], [_KERNEL]))
     for protocol, kind in _GAUSSIANS.items():
         found = [row for row in rows if row["protocol"] == protocol]
-        yield _table(f"{kind} Gaussians: PSNR / SSIM in Y / kernel PSNR", found, ("psnr_y", "ssim_y", "kernel_psnr"))
-
-
-def _table(caption: str, rows: Sequence[Row], scores: Sequence[str]) -> Table:
-    columns = list(dict.fromkeys((row["set"], row["noise"]) for row in rows))
-    several = len({row["scale"] for row in rows}) > 1
-    ranks = {"bicubic": 0, "model": 2, "true-kernel": 3}  # Other methods stand between bicubic and ours.
-    lines: dict[tuple[int, str], list[str]] = {}
-    for row in sorted(rows, key=lambda row: (row["scale"], ranks.get(row["method"], 1))):
-        scale, method = row["scale"], row["method"]
-        label = f"x{scale} " * several + _LABELS.get(method, method.removesuffix("/"))
-        line = lines.setdefault((scale, method), [label, *"-" * len(columns)])
-        cell = " / ".join(f"{row[name]:.{_DIGITS[name]}f}" for name in scores if name in row)
-        line[1 + columns.index((row["set"], row["noise"]))] = "failed" if row["failed"] else cell
-    return caption, columns, list(lines.values())
-
-
-def markdown(rows: Sequence[Row]) -> str:
-    written = []
-    for caption, columns, lines in _tables(rows):
-        headings = ["", *(f"{text.markdown(name)}, noise {noise:g}" for name, noise in columns)]
-        cells = [list(map(text.markdown, line)) for line in lines]
-        written.append(f"### {caption}\n\n{tabulate(cells, headings, 'github', disable_numparse=True)}\n")
-    return "\n".join(written)
-
-
-def latex(rows: Sequence[Row]) -> str:
-    written = []
-    for caption, columns, lines in _tables(rows):
-        headings = ["Set", *(text.latex(name) for name, _ in columns)]
-        cells = [[r"$\sigma$", *(f"{noise:g}" for _, noise in columns)], *(map(text.latex, line) for line in lines)]
-        body = tabulate(cells, headings, "latex_raw", disable_numparse=True)
-        written.append(f"\\begin{{table*}}\\centering\\tiny\n\\caption{{{caption}}}\n{body}\n\\end{{table*}}\n")
-    return "\n".join(written)
+        kinds.append((f"{kind} Gaussians: PSNR / SSIM in Y / kernel PSNR", found, [*report.image_scores("y"), _KERNEL]))
+    return [layout.table(*kind, labels) for kind in kinds]

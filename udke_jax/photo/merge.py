@@ -218,7 +218,8 @@ def _anchored(model: Burst, found: dict[int, Restored]) -> Burst:
     weights = (squares < (0.3 / model.scale) ** 2) * np.minimum(theirs, ours) ** 0.5
     variance = (weights * squares * np.log(ours / theirs)).sum() / (weights * squares**2).sum() / (4 * np.pi**2)
     side = np.clip(_ANCHOR * variance / 4, 0, 0.25)  # Two passes of three taps have this variance times 4.
-    line = np.convolve(*[[side, 1 - 2 * side, side]] * 2)
+    taps = np.array([side, 1 - 2 * side, side])
+    line = np.convolve(taps, taps)
     return model._replace(kernels=ndimage.convolve(model.kernels, np.outer(line, line)[None], mode="constant"))
 
 

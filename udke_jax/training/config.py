@@ -57,6 +57,8 @@ def base_config() -> ConfigDict:
                 "folders": "",  # Folders of sharp photos, separated by commas.
                 "tfds": "",  # tensorflow-datasets sets as NAME, NAME@SPLIT or NAME@SPLIT@FEATURE, separated by commas.
                 "tfds_dir": "",  # Where tensorflow-datasets keeps its data.
+                "pairs": "",  # Folders of real, registered LR and HR pairs, separated by commas.
+                "pair_share": 0.5,  # Of examples that are such pairs, if `folders` or `tfds` give photos too.
                 "range": "",  # "WHITE" or "BLACK,WHITE" for photos of more than 8 bits, where it cannot be inferred.
                 "synthetic": 0,  # How many generated patterns to add to the photos.
                 "screens": 0,  # How many generated screenshots, signs and line drawings to add.
@@ -228,6 +230,13 @@ def split_list(value: str) -> list[str]:
     return [part.strip() for part in value.split(",") if part.strip()]
 
 
+def pair_share(data: ConfigDict) -> float:
+    """Of the examples that are real pairs. The rest are simulated."""
+    if not data.pairs:
+        return 0
+    return data.pair_share if data.folders or data.tfds else 1
+
+
 def model_config(config: ConfigDict) -> ModelConfig:
     """The structure of the model, from a config with every field, which is checked."""
     _refuse(_faults(config))
@@ -277,6 +286,8 @@ def unread_fields(config: ConfigDict, train: ConfigDict | None = None) -> Iterat
     unread = {f"camera.{name}": f'in the "{camera.simulation}" simulation' for name in names}
     if not camera.pools:
         unread |= dict.fromkeys(["camera.pool_share", "camera.flip_pools"], "without camera.pools")
+    if not (config.data.pairs and (config.data.folders or config.data.tfds)):
+        unread["data.pair_share"] = "unless data.pairs is mixed with data.folders or data.tfds"
     # The deblurring recipe sets a level, which need not be undone to turn its noise off.
     if not camera.any_noise_share and camera.max_noise != max(camera.noise_levels, default=0) and kind != "deblur":
         unread["camera.max_noise"] = "without camera.any_noise_share"
@@ -350,5 +361,7 @@ def _phase_faults(config: ConfigDict, train: ConfigDict, devices: int, parts: Pa
         yield "clip must be positive, and cooldown from 0 to 1"
     if parts.model is not None and train.stages != model.stages:
         yield f"it has {train.stages} stages, but the model that was given has {model.stages}; set this phase's steps=0"
+    if config.data.pairs and (parts.simulate or family(model) == "deblur"):
+        yield "data.pairs cannot be used with a simulate of your own, or with the deblurring model, whose patches wrap"
     if parts.loss is None:  # The user's own may read any field.
         refuse_unread(config, train)

@@ -58,7 +58,7 @@ def _read(name: str) -> ConfigDict:
 def _with_joined_lists(overrides: Sequence[str]) -> list[str]:
     """A list that is given twice gets both, unless the second is empty."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    for field in ("data.folders", "data.tfds", "camera.pools"):
+    for field in ("data.folders", "data.tfds", "data.pairs", "camera.pools"):
         parser.add_argument(f"--config.{field}", action="append", default=argparse.SUPPRESS, nargs="?", const="")
     lists, rest = parser.parse_known_args(overrides)
     return rest + [f"--{name}={values[-1] and ','.join(values)}" for name, values in vars(lists).items()]

@@ -19,12 +19,14 @@ from udke_jax.imagefiles.sets import parse_range
 from udke_jax.storage import paths
 from udke_jax.training import validation
 from udke_jax.training.api import kernel_pool
-from udke_jax.training.config import split_list
+from udke_jax.training.config import pair_share, split_list
+from udke_jax.training.pairs import cache_pairs
 from udke_jax.training.workdir import read_record
 
 
 class Dataset(NamedTuple):
-    photos: list[Cached]
+    photos: list[Cached]  # To simulate on.
+    pairs: list[Cached]
     left_out: list[Cached]  # Those of the validation set, and others of their scenes.
     validation: TestSet
     kernels: validation.Pool
@@ -54,16 +56,17 @@ def gather(
         same_pools: The run has trained on these pools already, perhaps in a release that did not check them.
     """
     kernels = kernel_pool(config, checked=not same_pools)
-    real, drawn, ranges = _photos(config.data, cache, side, crop)
+    pairs = cache_pairs(config, cache, side) if config.data.pairs else []
+    real, drawn, ranges = _photos(config.data, cache, side, crop) if pair_share(config.data) < 1 else ([], [], [])
     if kept and (kept / "manifest.json").exists():
         paths.copy_folder(kept, copy)
     else:
         # Ranking by a hash of the name spreads the choice over the sources.
-        ranked = sorted(real or drawn, key=lambda photo: zlib.crc32(ascii(photo.name).encode()))
+        ranked = sorted(pairs or real or drawn, key=lambda photo: zlib.crc32(ascii(photo.name).encode()))
         count = max(1, min(config.data.validation, len(ranked) // 4))
         validation.write_set(copy, ranked[:count], kernels, config, simulate)
     test_set = stored.read_set(copy)
-    everything = real + drawn
+    everything = real + drawn + pairs
 
     # By content, since photos may have been added or renamed since the set was made.
     truths = [to_rgb(truth) for truth, _ in (case.load() for case in test_set.cases) if truth is not None]
@@ -73,13 +76,16 @@ def gather(
     others = [photo for photo in everything if photo not in held]
     repeated = holdout.show_again((photo.pixels() for photo in others), scenes)
     twins = list(compress(others, repeated))
-    photos = list(compress(others, ~repeated))
+    free = list(compress(others, ~repeated))
+    photos = [photo for photo in free if not photo.paired]
+    paired = [photo for photo in free if photo.paired]
     if twins:
         warnings.warn(f"not training on {some(p.name for p in twins)}: the same scenes are held back", stacklevel=2)
-    if not photos:
+    if (real + drawn and not photos) or (pairs and not paired):
         raise ValueError("every photo shows a scene that is held back for validation; add photos of other scenes")
-    description = ", ".join([f"{len(photos)} training photos", f"{len(truths)} held back", *dict.fromkeys(ranges)])
-    return Dataset(photos, [*held, *twins], test_set, kernels, description)
+    counts = [f"{len(found)} training {kind}" for kind, found in (("photos", photos), ("pairs", paired)) if found]
+    description = ", ".join([*counts, f"{len(truths)} held back", *dict.fromkeys(ranges)])
+    return Dataset(photos or paired, paired, [*held, *twins], test_set, kernels, description)
 
 
 def named_cache(data: ConfigDict) -> Path | None:

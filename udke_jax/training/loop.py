@@ -18,7 +18,7 @@ from ml_collections import ConfigDict
 from tqdm import tqdm
 
 from udke_jax.data import holdout
-from udke_jax.data.pipeline import batches
+from udke_jax.data.pipeline import batches, pair_batches
 from udke_jax.data.tfds import tensorflow
 from udke_jax.errors import Interrupted
 from udke_jax.imagefiles.picture import to_float
@@ -34,7 +34,7 @@ from udke_jax.training.config import Parts, Phase
 from udke_jax.training.config_files import load_config
 from udke_jax.training.monitor import Monitor
 from udke_jax.training.optimiser import learning_rate
-from udke_jax.training.step import SPLIT, Batch, State, crop_side, first_state, lower_step, make_mesh, place
+from udke_jax.training.step import SPLIT, Batch, State, crop_side, first_state, lower_step, make_mesh, patch_side, place
 from udke_jax.training.validation import gains, validate, verdict
 from udke_jax.training.workdir import Plan, locked, plan, read_record, saved_step
 
@@ -83,7 +83,7 @@ def check(
         tell("; ".join([f"workdir: at step {run.step} of {run.phases[-1].end}", *run.changes.values()]))
         data = _gather(folder, run, Path(scratch), Path(scratch), cropped=True)
         tell(f"data: {data.description}, {len(data.kernels)} kernels from pools")
-    cluster.require_same("the number of training photos", len(data.photos))
+    cluster.require_same("the number of training photos", len(data.photos + data.pairs))
 
     faults = []
     for phase in run.phases[run.current :]:
@@ -188,7 +188,7 @@ class Run:
         with cluster.together():
             state = start(self.folder, self.plan)
             self._gather_data()
-        cluster.require_same("the number of training photos", len(self.data.photos))
+        cluster.require_same("the number of training photos", len(self.data.photos + self.data.pairs))
         self.stack.enter_context(self.monitor.catching_signals())
         for phase in phases[current:]:  # One that cannot fit then ends the run now, not after those before it.
             if phase.end > step and not any(cluster.gather(self.monitor.signal)):
@@ -227,6 +227,12 @@ class Run:
         side = crop_side(phase, config.camera)
         data = config.data
         crops = batches(self.data.photos, side, config.seed, steps, members, data.candidates, data.shrink_share)
+        pairs: Any = (None for _ in steps)
+        if data.pairs:
+            patch = patch_side(phase)
+            pairs = pair_batches(
+                self.data.pairs, patch, phase.model.scale, config.seed, steps, members, data.candidates
+            )
         pending: list[tuple[int, Any]] = []
 
         def read_metrics(leave: int = 0) -> None:
@@ -241,10 +247,10 @@ class Run:
             disable=not self.writer,
             mininterval=1,
         )
-        with contextlib.closing(crops), bar:
-            for step, pixels in zip(steps, crops, strict=True):
+        with contextlib.closing(crops), contextlib.closing(pairs), bar:
+            for step, pixels, paired in zip(steps, crops, pairs, strict=True):
                 stop = np.full(share, monitor.wants_to_stop() or self._write_failed())
-                batch = place(Batch(to_float(pixels), np.array(members, np.int32), stop), self.mesh, SPLIT)
+                batch = place(Batch(to_float(pixels), np.array(members, np.int32), stop, paired), self.mesh, SPLIT)
                 rate = learning_rate(phase.train, self.plan.done[index], max(config.init_step - phase.start, 0))
                 state, metrics = self._step_of(phase)(state, batch, pool, np.int32(step), np.float32(rate))
                 self.plan.done[index] += 1
@@ -290,7 +296,8 @@ class Run:
         if self.plan.finished:
             ending = f"finished; the weights are in {self.folder}"
             if not self.config.data.cache:
-                paths.remove_files(self.cache, (photo.path.name for photo in self.data.photos + self.data.left_out))
+                cached = self.data.photos + self.data.pairs + self.data.left_out
+                paths.remove_files(self.cache, {photo.path.name for photo in cached})
         _say(ending + verdict(self.scores, self.plan.finished))
         number = max(cluster.gather(self.monitor.signal))
         if number and not self.plan.finished:

@@ -14,14 +14,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
+from udke_jax.data.pipeline import Pairs
 from udke_jax.degradation.xla import standard_promotion
+from udke_jax.kernels.ops import resized
 from udke_jax.model.interface import Model
 from udke_jax.model.variables import Frozen, Weights, weights_of
 from udke_jax.model.weights import build
+from udke_jax.operators.blur import Blur
 from udke_jax.resampling import shift
-from udke_jax.simulation.example import margin
+from udke_jax.simulation.example import Example, margin
 from udke_jax.training.api import matmul_precision, recipe_loss, simulate_each, simulator
-from udke_jax.training.config import LEARNERS, Phase
+from udke_jax.training.config import LEARNERS, Phase, pair_share
 from udke_jax.training.optimiser import make_optimiser
 
 EVERYWHERE, SPLIT = PartitionSpec(), PartitionSpec("data")
@@ -38,6 +41,7 @@ class Batch(NamedTuple):
     crops: Float[Any, "batch side side 3"]
     members: Int[Any, " batch"]  # The place in the whole batch, so that randomness ignores the device count.
     stop: Bool[Any, " batch"]  # A host's wish to stop, which all hosts must learn at the same step.
+    pairs: Pairs | None = None
 
 
 def make_mesh(devices: Sequence[Any] | None = None) -> Mesh:
@@ -64,9 +68,34 @@ def _of_kind(model: Model, kind: Any) -> Weights:
     return {"/".join(map(str, path)): v.get_value() for path, v in nnx.to_flat_state(nnx.state(model, kind))}
 
 
+def patch_side(phase: Phase) -> int:
+    return -(-phase.train.patch // phase.model.scale) * phase.model.scale
+
+
 def crop_side(phase: Phase, camera: ConfigDict) -> int:
-    scale = phase.model.scale
-    return (-(-phase.train.patch // scale) + 2 * margin(camera, phase.model.kernel_size, scale)) * scale
+    """With the margin that the simulation trims."""
+    return patch_side(phase) + 2 * phase.model.scale * margin(camera, phase.model.kernel_size, phase.model.scale)
+
+
+def _examples(config: ConfigDict, phase: Phase, batch: Batch, pool: Array, key: Array, offset: float) -> Example:
+    """Each is simulated, or for the config's share of them is a real pair."""
+    keys = jax.vmap(partial(jax.random.fold_in, key))(batch.members)
+    simulated = simulate_each(simulator(config, pool, phase.parts.simulate), keys, batch.crops, offset)
+    if batch.pairs is None:
+        return simulated
+    truth, low, kernel, noise, compression = batch.pairs
+    real = simulated._replace(
+        x=shift(truth, (offset - (phase.model.scale - 1) / 2,) * 2),
+        y=low,
+        operator=Blur(resized(kernel, simulated.blur.shape[-1]), phase.model.scale),
+        kernel=kernel,
+        noise=noise,
+        compression=compression,
+    )
+    if pair_share(config.data) == 1:  # XLA then drops the simulation.
+        return real
+    draws = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, 2**31 - 2)))(keys)
+    return jax.vmap(optax.tree.where)(draws < pair_share(config.data), real, simulated)
 
 
 def make_gradient(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
@@ -79,8 +108,7 @@ def make_gradient(config: ConfigDict, phase: Phase, mesh: Mesh) -> Any:
         for _, stream in nnx.iter_graph(model):
             if isinstance(stream, nnx.RngKey):  # Or each device would drop the same units.
                 stream.set_value(jax.random.fold_in(stream.get_value(), batch.members[0]))
-        keys = jax.vmap(partial(jax.random.fold_in, key))(batch.members)
-        examples = simulate_each(simulator(config, pool, phase.parts.simulate), keys, batch.crops, model.offset)
+        examples = _examples(config, phase, batch, pool, key, model.offset)
         if phase.parts.loss and model.offset:  # Calling a model gives images on the corner grid.
             examples = examples._replace(x=shift(examples.x, (-model.offset,) * 2), offset=0.0, native=examples.x)
         metrics = _checked(loss(model, examples))
@@ -168,7 +196,13 @@ def lower_step(config: ConfigDict, phase: Phase, mesh: Mesh, kernels: int) -> ja
     side = crop_side(phase, config.camera)
     state = jax.eval_shape(lambda: first_state(phase))
     batch = Batch(like((count, side, side, 3), np.float32), like((count,), np.int32), like((count,), bool))
-    pool = like((kernels, phase.model.kernel_size, phase.model.kernel_size), np.float32)
+    size = phase.model.kernel_size
+    if config.data.pairs:
+        patch = patch_side(phase)
+        small = patch // phase.model.scale
+        shapes = (patch, patch, 3), (small, small, 3), (size, size), (), ()
+        batch = batch._replace(pairs=Pairs(*(like((count, *shape), np.float32) for shape in shapes)))
+    pool = like((kernels, size, size), np.float32)
     inputs = spread(state), spread(batch, SPLIT), spread(pool), like((), np.int32), like((), np.float32)
     return make_step(config, phase, mesh).lower(*inputs)
 

@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
-from udke_jax.data.holdout import middle
-from udke_jax.data.pipeline import Cached
+from udke_jax.data.holdout import SIDE, middle
+from udke_jax.data.pipeline import Cached, Pairs
 from udke_jax.data.sources import Photo
 from udke_jax.evaluation import cases
 from udke_jax.evaluation.datasets import stored
-from udke_jax.evaluation.protocols import PROTOCOLS
+from udke_jax.evaluation.protocols import PAIRS, PROTOCOLS
 from udke_jax.evaluation.score import Output, Scorer
 from udke_jax.imagefiles.picture import to_float, to_rgb
 from udke_jax.kernels.ops import resized
@@ -33,14 +33,19 @@ Pool = Float[np.ndarray, "kernels k k"]
 
 
 def write_set(folder: Path, held: Sequence[Cached], pool: Pool, config: ConfigDict, simulate: Any = None) -> None:
-    """One case for each photo, with kernels and noise levels as training draws them, or by the user's simulator."""
+    """One case for each photo, with kernels and noise levels as training draws them, or by the user's simulator.
+
+    Real pairs stay as they are.
+    """
 
     def load(photo: Cached) -> np.ndarray:
         pixels = middle(photo.pixels())
         return to_float(pixels[..., :1] if (pixels == pixels[..., :1]).all() else pixels)
 
     photos = [Photo(f"{i:03d}_{p.name.rpartition('/')[2]}", "", partial(load, p)) for i, p in enumerate(held)]
-    if simulate is not None:
+    if held[0].paired:
+        made = _of_pairs(photos, held, config.model.scale)
+    elif simulate is not None:
         made = _simulated(photos, config, simulate)
     elif config.camera.simulation == "gaussian8":
         recipe = cases.Recipe(PROTOCOLS["gaussian8"], config.model.scale, seed=config.seed)
@@ -51,6 +56,20 @@ def write_set(folder: Path, held: Sequence[Cached], pool: Pool, config: ConfigDi
     failures = stored.write_set(folder, made, made.cases)
     if len(failures) == len(photos):
         raise ValueError(f"no held-back photo can be used for validation: {failures[0]}")
+
+
+def _of_pairs(photos: Sequence[Photo], held: Sequence[Cached], scale: int) -> cases.TestSet:
+    def load(pair: Pairs) -> tuple[np.ndarray, np.ndarray]:
+        top, left = (max(n - SIDE, 0) // 2 // scale for n in pair.truth.shape[:2])
+        low = pair.low[top:, left:][: SIDE // scale, : SIDE // scale]
+        return to_float(middle(pair.truth)[: scale * len(low), : scale * low.shape[1]]), to_float(low)
+
+    pairs = [Pairs(*cached.mapped()) for cached in held]
+    made = [
+        cases.Case(p.name, None, "solved", pair.kernel, partial(load, pair))
+        for p, pair in zip(photos, pairs, strict=True)
+    ]
+    return cases.TestSet("validation", PAIRS, scale, made, cases.mean_of(pair.kernel for pair in pairs))
 
 
 def _degraded(photos: Sequence[Photo], pool: Pool, config: ConfigDict) -> cases.TestSet:
@@ -104,7 +123,7 @@ def validate(model: Model, test_set: cases.TestSet) -> tuple[dict[str, Any], dic
             both = np.hstack([kernel, resized(case.kernel, len(kernel))])
             pictures["kernel_result_truth"] = _repeat(kernel_picture(both), 12)
 
-    scorer = Scorer(for_inference(model), ("bicubic", "mean-kernel"), per_stage=True, timed=False)
+    scorer = Scorer({"model": for_inference(model)}, ("bicubic", "mean-kernel"), per_stage=True, timed=False)
     rows = [row for case in scorer.score_set(test_set, show) for row in case]
     failed = next((f"{row['image']}: {row['error']}" for row in rows if "error" in row), None)
     if failed:
