@@ -15,7 +15,13 @@ _cache = tempfile.TemporaryDirectory(prefix="udke-test-cache-")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _cache.name)
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its threads would spin against the other test process.
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+# Most programs here take longer to compile than to run. The commands' own and the tutorials' are optimised.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
+import shapes
+
+shapes.install()
 
 import hypothesis
 import jax
@@ -70,16 +76,6 @@ def float64():
         pytest.skip("a TPU has no FFT in float64")
     with jax.enable_x64():
         yield
-
-
-@pytest.fixture(scope="module")
-def quick_compile():
-    """Plainer machine code, here and in subprocesses, for programs that take longer to compile than to run."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-        jax.config.update("jax_disable_most_optimizations", True)
-        yield
-        jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")

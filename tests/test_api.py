@@ -16,8 +16,6 @@ from numpy.testing import assert_allclose
 import udke_jax as udke
 from udke_jax.training import loop
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def leaves(model):
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(model)])

@@ -16,7 +16,6 @@ import udke_jax as udke
 from udke_jax.model import programs
 from udke_jax.solvers import iterative
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 Y, X, KERNEL = map(np.float32, reference.problem(0, 8, 8, 3, 3, 2))
 
 

@@ -58,7 +58,7 @@ def test_a_stored_pool_gives_its_kernels():
 
 def test_a_stored_test_set_gives_its_stored_bicubic_score():
     (stored,) = (row for row in report.read(V1)["images"] if row["method"] == "bicubic")
-    ((row,),) = Scorer(None, ("bicubic",)).score_set(read_set(V1 / "set", 2))
+    ((row,),) = Scorer({}, ("bicubic",)).score_set(read_set(V1 / "set", 2))
     assert (row["noise"], row["psnr_rgb"]) == (stored["noise"], pytest.approx(stored["psnr_rgb"], abs=1e-4))
 
 
@@ -116,7 +116,7 @@ def test_a_run_from_a_stored_model_keeps_that_models_parametrisation():
 
 
 @pytest.mark.long
-def test_a_half_finished_run_ends_as_it_would_have(udke, tmp_path, quick_compile):
+def test_a_half_finished_run_ends_as_it_would_have(udke, tmp_path):
     """`workdir` was stopped by SIGTERM, and `finished.safetensors` is where that release took it from there."""
     shutil.copytree(V1 / "workdir", tmp_path, dirs_exist_ok=True)
     before = (tmp_path / "metrics.jsonl").read_text()
@@ -138,7 +138,7 @@ def test_a_half_finished_run_ends_as_it_would_have(udke, tmp_path, quick_compile
         pytest.param(V3 / "soap", V3 / "soap_finished.jsonl", id="paper under SOAP"),
     ],
 )
-def test_a_half_finished_run_has_the_losses_that_it_would_have(run, finished, tmp_path, quick_compile, monkeypatch):
+def test_a_half_finished_run_has_the_losses_that_it_would_have(run, finished, tmp_path, monkeypatch):
     """So the simulated camera, the loss and the optimiser's state all mean what they did."""
     monkeypatch.setattr(api, "loss_key", lambda key: key)  # Those releases' losses drew from the simulator's key.
     shutil.copytree(run, tmp_path, dirs_exist_ok=True)

@@ -85,11 +85,12 @@ def staged(scale: int, start_steps: int, steps: int) -> ConfigDict:
     config = base_config()
     config.model.update(variant="compact", parametrisation="staged", scale=scale, kernel_size=default_size(scale))
     config.model.update(stages=2, widths=(48,), units=3, kernel_width=192, hyper_width=16)
-    config.data.update(candidates=2, screens=70, facades=30, synthetic=30, shrink_share=0.4, validation=20)
+    config.data.update(candidates=2, screens=90, facades=30, synthetic=30, shrink_share=0.4, validation=20)
     camera = config.camera
     camera.update(simulation="photos", wrap=False, quantise=True, jpeg_share=0.26, grey_share=0.06)
-    camera.update(finish_share=0.36, oversharpened_share=0.3, estimate_share=0.6, soft_colour_share=0.35)
+    camera.update(finish_share=0.4, oversharpened_share=0.25, estimate_share=0.6, soft_colour_share=0.35)
     camera.update(soft_scene_share=0.12, highlight_share=0.07, grain_share=0.14, resized_clean_share=0.85)
+    camera.update(measured_share=0.85, pattern_share=0.06)
     camera.update(noise_levels=(0.0,) * 4 + (2.55,) * 3 + (7.65,) * 2, any_noise_share=0.15)
     camera.families.update(gaussian=0.22, mixture=0.4, defocus=0.1, shake=0.13, resize=0.34)
     # The LR side with its margins is a quick size for the FFT.

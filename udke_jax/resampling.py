@@ -21,10 +21,11 @@ Picture = TypeVar("Picture", np.ndarray, "Array")
 _LOBES = 6
 
 
-def cubic(t: np.ndarray, a: float = -0.5) -> np.ndarray:
-    """Keys' interpolation kernel. MATLAB and Pillow use a = -0.5; PyTorch and OpenCV use -0.75."""
-    t = np.abs(t)
-    return np.where(t < 1, ((a + 2) * t - a - 3) * t * t + 1, np.where(t < 2, a * (t - 1) * (t - 2) ** 2, 0))
+def cubic(t: Any, a: float = -0.5) -> Any:
+    """Keys' kernel, in NumPy or JAX. MATLAB and Pillow use a = -0.5; PyTorch and OpenCV use -0.75."""
+    xp = t.__array_namespace__()
+    t = abs(t)
+    return xp.where(t < 1, ((a + 2) * t - a - 3) * t * t + 1, xp.where(t < 2, a * (t - 1) * (t - 2) ** 2, 0))
 
 
 def lanczos(t: np.ndarray, lobes: int = 3) -> np.ndarray:

@@ -7,8 +7,6 @@ from PIL import Image
 from udke_jax.model import store
 from udke_jax.model.interface import OWN_VARIANTS
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 EXAMPLE = Path(__file__).parents[2] / "examples/own_prior.py"
 
 

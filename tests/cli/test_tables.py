@@ -14,7 +14,7 @@ from udke_jax.model.weights import build
 
 
 @pytest.fixture
-def run(udke, tmp_path, photos, quick_compile):
+def run(udke, tmp_path, photos):
     udke_jax.save_model(build(tiny.SCALED), tmp_path / "model.safetensors")
     flags = ("--models", tmp_path / "model.safetensors", "--data", photos, "--noise", 0, 2.55, "-o", tmp_path / "out")
     return lambda *more: udke("tables", *flags, *more)

@@ -10,8 +10,6 @@ from PIL import Image
 from udke_jax.data import sources
 from udke_jax.data.pipeline import Cached, batches, cache_photos
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def listed(folder):
     return sources.from_files(folder, sources.list_photos(folder))[0]

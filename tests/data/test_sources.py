@@ -10,8 +10,6 @@ from udke_jax.data.tfds import from_tfds
 from udke_jax.training.config import base_config
 from udke_jax.training.dataset import gather
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.fixture(autouse=True)
 def offline(monkeypatch):
@@ -39,7 +37,7 @@ def test_a_tfds_set_mixes_with_a_folder_and_can_be_evaluated(udke, photos, photo
     UdkeTestPairs(data_dir=tmp_path / "tfds").download_and_prepare()
     data = (config := base_config()).data
     data.update(folders=str(photos), tfds="udke_test_pairs", tfds_dir=str(tmp_path / "tfds"), validation=2)
-    training, held, validation, *_ = gather(config, 64, tmp_path / "cache", tmp_path / "validation", None)
+    training, _, held, validation, *_ = gather(config, 64, tmp_path / "cache", tmp_path / "validation", None)
     assert (len(training + held), len(validation.cases)) == (8, 2)
     found = {np.load(entry.path).tobytes() for entry in training + held}
     assert found > {photo[50 * i : 50 * i + 72, :72].tobytes() for i in range(5)}

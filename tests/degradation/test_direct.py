@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 import udke_jax as udke
 from udke_jax.degradation import direct
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize(
     ("h", "w", "channels", "size", "scale"),

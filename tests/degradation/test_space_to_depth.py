@@ -11,8 +11,6 @@ from scipy import signal
 from udke_jax.degradation import space_to_depth
 from udke_jax.degradation.space_to_depth import correlate_thin, to_depth, to_space
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize(("width", "columns", "group"), [(1, 3, 2), (5, 5, 8), (5, 21, 8), (6, 9, 2), (6, 10, 2)])
 def test_the_thin_convolution_is_scipys(width, columns, group):

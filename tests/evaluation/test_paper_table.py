@@ -41,7 +41,7 @@ def test_a_metric_cannot_replace_a_score_or_spoil_a_mean(photos, metrics, messag
         udke_jax.evaluate(None, photos, baselines=["bicubic"], metrics=metrics)
 
 
-def test_the_table_has_named_models_quoted_rows_and_the_best_in_bold(udke, photos, tmp_path, quick_compile):
+def test_the_table_has_named_models_quoted_rows_and_the_best_in_bold(udke, photos, tmp_path):
     for seed in (0, 1):
         udke_jax.save_model(build(tiny.SCALED, seed), tmp_path / f"{seed}.safetensors")
     (tmp_path / "theirs.csv").write_text("method,set,psnr_y,mae\nR&D,Photos,99,0.9\nR&D,Set5,1,\n")
@@ -75,6 +75,7 @@ def test_ties_share_the_bold_and_the_true_kernel_does_not_compete():
     "saved",
     [
         CLEAN.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode("utf-8-sig"),
+        "".join(f"{line},Remarks\n" for line in CLEAN.splitlines()).encode(),
         CLEAN.replace(",", "\t").encode("utf-16"),
         "Table 2, from the paper\n\n" + CLEAN.replace("\n", "\n,,,,\n") + "Source: their README\n",
         CLEAN.replace("psnr_y", "PSNR Y").replace("method", "Method").replace("Set5,2", " SET5 ,x2"),

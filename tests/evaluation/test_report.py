@@ -15,5 +15,7 @@ def test_results_of_a_newer_format_are_refused(tmp_path):
 def test_every_table_gives_the_border_and_the_grid(bicubic, photos, tmp_path):
     for flags, crop in (((), "2"), (("--crop", 0), "0"), (("--crop", 5), "5")):
         _, said = bicubic("--data", photos, "--protocol", "fkp", *flags)
-        for table in (said, *((tmp_path / "out" / f"summary.{kind}").read_text() for kind in ("csv", "md", "tex"))):
+        for table in (said, (tmp_path / "out/summary.csv").read_text()):
             assert re.search(rf"(?s)crop\W+grid\b.*\d\W+{crop}\W+fkp\b", table)
+        for kind in ("md", "tex"):
+            assert f"(crop {crop}, fkp grid)" in (tmp_path / f"out/summary.{kind}").read_text()

@@ -8,7 +8,7 @@ from udke_jax.model.weights import build
 
 
 @pytest.fixture
-def run(tmp_path, photos, quick_compile):
+def run(tmp_path, photos):
     def run(**options):
         return evaluate(build(tiny.SCALED), photos, "paper", output=tmp_path / "out", figures=0, **options)
 

@@ -12,8 +12,6 @@ from udke_jax.imagefiles.picture import to_float
 from udke_jax.training.config import base_config
 from udke_jax.training.dataset import gather
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 FORMS = {  # How each is stored, and the range that must be given for it.
     "16 bits": (lambda v: np.uint16(v) * 257, None),
     "floats": (lambda v: np.float32(v / 255), None),

@@ -9,8 +9,6 @@ from udke_jax.kernels import named
 from udke_jax.kernels.checks import checked
 from udke_jax.kernels.files import read_kernels
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def bead(size, sigma=1.3):
     return 3000 * reference.gaussian(size, sigma) / reference.gaussian(size, sigma).max()

@@ -11,8 +11,6 @@ from PIL import Image
 
 from udke_jax.kernels.files import load_pool, pool_bytes, read_kernel, read_kernels
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 LOPSIDED = np.arange(1.0, 26).reshape(5, 5) ** 2
 
 

@@ -8,8 +8,6 @@ from numpy.testing import assert_allclose
 from udke_jax.kernels.files import load_pool
 from udke_jax.kernels.ops import ellipse
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def test_a_pool_is_centred_fitted_and_flipped_on_request(tmp_path):
     np.save(tmp_path / "k.npy", np.pad(reference.gaussian(9, 1.4, 0.9) * (1 + np.arange(9)), ((0, 7), (4, 1))))

@@ -6,8 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from udke_jax.kernels.sample import FAMILIES, sample_kernel
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize(("size", "scale"), [(11, 2), (11, 4), (19, 4)])
 def test_sampled_kernels_are_centred_varied_and_seeded(size, scale):

@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 from udke_jax.model.conv import conv3x3
 from udke_jax.model.layers import training
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def plain(x, filters):
     return jax.lax.conv_general_dilated(x, filters, (1, 1), "SAME", dimension_numbers=("NHWC", "HWIO", "NHWC"))

@@ -14,7 +14,7 @@ from udke_jax.model import programs
 
 @pytest.mark.parametrize(("count", "batches"), [(1, [4, 4]), (4, [16])])
 @pytest.mark.cpu
-def test_tiles_go_in_batches_to_every_device_and_come_out_the_same(photo, quick_compile, monkeypatch, count, batches):
+def test_tiles_go_in_batches_to_every_device_and_come_out_the_same(photo, monkeypatch, count, batches):
     options = {"model": create_model(tiny.STAGED), "kernel": "gaussian:1", "tile": 64, "precision": "float32"}
     alone, sizes, restore = upscale(photo[:100, :150], **options).image, [], programs.TileRestorer.__call__
     monkeypatch.setattr(programs, "accelerators", lambda: tuple(jax.devices()[:count]))
@@ -27,7 +27,7 @@ def test_tiles_go_in_batches_to_every_device_and_come_out_the_same(photo, quick_
 
 
 @pytest.mark.parametrize("config", [tiny.SCALED, tiny.PHOTO], ids=["paper", "compact"])
-def test_upscale_multiplies_in_true_float32_on_a_tpu(photo, quick_compile, monkeypatch, config):
+def test_upscale_multiplies_in_true_float32_on_a_tpu(photo, monkeypatch, config):
     texts = []
 
     def record(self, model, *arguments):

@@ -14,8 +14,6 @@ from udke_jax.model import store
 from udke_jax.model.interface import OWN_VARIANTS
 from udke_jax.model.weights import build, weights_of
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 class Wiener(udke.Model, variant="wiener"):
     """No priors and a fixed kernel: the least that the interface allows."""

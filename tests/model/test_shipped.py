@@ -15,8 +15,6 @@ import udke_jax as udke
 from udke_jax.model.paper.release import Release
 from udke_jax.model.store import shipped_names
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def gaussian(width, size=9):
     line = jnp.exp(-((jnp.arange(size) - size // 2) ** 2) / (2 * width**2))

@@ -16,8 +16,6 @@ from udke_jax.model.paper.release import Release
 from udke_jax.model.weights import build, weights_of
 from udke_jax.training.config import model_config
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 Y = np.random.default_rng(0).random((2, 13, 15, 3), np.float32)
 
 

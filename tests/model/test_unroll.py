@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose
 from udke_jax.model.unroll import observe, unroll
 from udke_jax.model.weights import build
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 Y = np.random.default_rng(0).random((2, 13, 15, 3), np.float32)
 
 

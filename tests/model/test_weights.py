@@ -7,8 +7,6 @@ from numpy.testing import assert_allclose
 
 from udke_jax.model.weights import adapt, assemble, build, weights_of
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 Y = np.random.default_rng(0).random((2, 13, 15, 3), np.float32)
 
 

@@ -7,8 +7,6 @@ from scipy import signal
 
 from udke_jax.model.conv import winograd, winograd_filter_gradient
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize("height", [1, 4, 7])
 @pytest.mark.usefixtures("inner_function")

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from udke_jax.operators.blur import Blur
 
-pytestmark = pytest.mark.usefixtures("quick_compile", "float64")
+pytestmark = pytest.mark.usefixtures("float64")
 
 Y, X, KERNEL = reference.problem(0, 7, 6, 2, 5, 2)
 WEIGHTS = np.random.default_rng(1).random(Y.shape)

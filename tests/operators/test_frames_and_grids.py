@@ -14,7 +14,7 @@ from scipy import linalg, optimize
 
 from udke_jax import Blur, Frames, VaryingBlur, restore
 
-pytestmark = pytest.mark.usefixtures("quick_compile", "float64")
+pytestmark = pytest.mark.usefixtures("float64")
 
 # The operator, its kernels' leading axes, the scale, and whether samples have weights and a valid border.
 CASES = {

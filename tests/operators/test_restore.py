@@ -10,8 +10,6 @@ from scipy import ndimage
 
 import udke_jax as udke
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 SHAKE = ndimage.gaussian_filter(np.pad(np.eye(5)[::-1] + np.eye(5)[0] / 2, 2), 0.5)
 SHAKE /= SHAKE.sum()
 

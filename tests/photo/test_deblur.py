@@ -86,13 +86,18 @@ def test_a_blur_of_light_is_removed_as_well_as_one_of_grey_levels(truth):
     assert gain(deblur(blurred, kernel=SHAKE).image, blurred, truth) > 7
 
 
+def test_a_shaken_page_is_mended():
+    blurred = observed(lettering(240), 1, trail(35), 1.5)
+    assert gain(deblur(blurred).image, blurred, lettering(240)) > 4
+
+
 def test_a_kernel_that_is_turned_round_is_noticed(shaken):
     with pytest.warns(UserWarning, match="--flip-kernel"):
         assert deblur(shaken, kernel=SHAKE[::-1, ::-1]).outcome == "failed"
 
 
 def test_a_blur_that_cannot_be_mended_is_reported_and_the_picture_kept(udke, tmp_path):
-    Image.fromarray(blurred := observed(lettering(240), 1, trail(35), 1.5)).save(tmp_path / "in.png")
+    Image.fromarray(blurred := observed(lettering(240), 1, trail(101), 1.5)).save(tmp_path / "in.png")
     status, out, _ = udke("deblur", tmp_path / "in.png", "-o", tmp_path / "out.png", "--json")
     assert (status, json.loads(out)["outcome"]) == (3, "failed")
     assert_allclose(Image.open(tmp_path / "out.png"), blurred)
@@ -111,9 +116,8 @@ def test_the_command_writes_the_functions_picture_and_kernel(udke, tmp_path, sha
     Image.fromarray(shaken).save(tmp_path / "in.png")
     _, out, _ = udke("deblur", tmp_path / "in.png", "-o", tmp_path / "out.png", "--save-kernel", "--compare", "--json")
     assert (json.loads(out)["fallback"], json.loads(out)["scale"]) == (None, 1)
-    # The command compiles its own programs, and the estimator's thresholds amplify their last bits to about 1e-5.
-    assert_allclose(Image.open(tmp_path / "out.png"), 255 * blind.image, atol=0.9)
-    assert_allclose(np.load(tmp_path / "out.png.kernel.npy"), blind.kernel, atol=2e-4)
+    assert_allclose(Image.open(tmp_path / "out.png"), 255 * blind.image, atol=0.51)
+    assert_allclose(np.load(tmp_path / "out.png.kernel.npy"), blind.kernel, atol=1e-6)
     assert (tmp_path / "out.png.compare.png").exists()
 
 

@@ -6,8 +6,6 @@ from PIL import Image
 
 from udke_jax.resampling import bicubic
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 Y = np.random.default_rng(0).random((2, 13, 15, 3), np.float32)
 
 

@@ -6,8 +6,6 @@ from scipy import optimize
 import udke_jax as udke
 from udke_jax.evaluation import protocols
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize("scale", [2, 4])
 def test_an_example_is_the_protocols_own_picture_at_some_width(photo, scale):

@@ -7,8 +7,6 @@ from PIL import Image
 
 from udke_jax.simulation import jpeg
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.usefixtures("inner_function")
 def test_simulated_jpeg_is_close_to_libjpeg(photo):

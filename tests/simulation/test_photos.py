@@ -9,12 +9,11 @@ from udke_jax import recipes
 from udke_jax.kernels.sample import Draws
 from udke_jax.simulation import camera as cameras
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def examples(crop, count, families=None, **changes):
     camera = recipes.compact(2).camera
     camera.update(oversharpened_share=0.0, soft_scene_share=0.0, highlight_share=0.0, grain_share=0.0)
+    camera.measured_share = 0.0
     camera.families.update(gaussian=0.2, mixture=0.44, defocus=0.12, shake=0.16, resize=0.2)
     camera.update(wrap=True, noise_levels=(0.0,), any_noise_share=0.0, jpeg_share=0.0, grey_share=0.0, **changes)
     camera.families.update(families or {})
@@ -36,6 +35,15 @@ def test_every_example_is_its_truth_under_its_stated_blur_on_the_centre_grid(pho
     assert (centre > corner).all()
     assert found.kernel.min() == 0 > found.blur.min()
     assert_allclose([found.kernel.sum((1, 2)), found.blur.sum((1, 2))], 1, atol=1e-5)
+
+
+@pytest.mark.usefixtures("inner_function")
+def test_a_phones_stronger_flaws_leave_the_stated_blur_unbiased(photo):
+    found = examples(photo[40:136, 170:266], 24, measured_share=1.0, finish_share=1.0)
+    made = np.stack([reference.degrade_centred(x, blur, 2) for x, blur in zip(found.x, found.blur, strict=True)])
+    stated, taken = np.diff(made, axis=2), np.diff(found.y, axis=2)
+    gains = (stated * taken).sum((1, 2, 3)) / (stated**2).sum((1, 2, 3))
+    assert_allclose(gains, 1, atol=0.1)
 
 
 @pytest.mark.usefixtures("inner_function")

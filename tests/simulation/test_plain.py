@@ -9,8 +9,6 @@ from udke_jax.estimators.noise import estimate_noise
 from udke_jax.simulation.plain import simulate
 from udke_jax.training.config import base_config
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 LOPSIDED = np.arange(1.0, 26).reshape(5, 5) ** 2
 
 

@@ -7,8 +7,6 @@ from numpy.testing import assert_allclose
 from udke_jax import recipes
 from udke_jax.simulation.camera import wide_blur
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.usefixtures("inner_function")
 def test_every_example_is_its_truth_under_its_stated_blur_and_a_camera_adds_grain(photo):

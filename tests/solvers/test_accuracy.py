@@ -9,8 +9,6 @@ from scipy import ndimage
 
 import udke_jax as udke
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 START = np.full((11, 11), 1 / 121, np.float32)
 PROBE = np.random.default_rng(5).normal(size=(11, 11)).astype(np.float32)
 

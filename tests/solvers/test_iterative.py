@@ -14,8 +14,6 @@ from scipy import ndimage
 import udke_jax as udke
 from udke_jax.solvers import active_set, iterative
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 CASES = {
     "x": (udke.solve_x, reference.solve_x, {"boundary": "valid"}),
     "k": (udke.solve_k, reference.weighted_k, {"boundary": "valid"}),

@@ -14,8 +14,6 @@ from scipy import ndimage
 import udke_jax as udke
 from udke_jax.solvers import correlation
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 seeds, scales, sides = st.integers(0, 2**16), st.integers(1, 8), st.integers(1, 7)
 sizes = st.integers(1, 6).map(lambda radius: 2 * radius + 1)
 alphas = st.floats(-3, 3).map(lambda power: 10**power)

@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose
 
 import udke_jax as udke
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 SOLVERS = {
     "x": udke.solve_x,
     "k-fft": partial(udke.solve_k, method="fft"),

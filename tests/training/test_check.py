@@ -15,8 +15,6 @@ from udke_jax.training import cluster, loop, memory, step
 from udke_jax.training.config import phases_of
 from udke_jax.training.config_files import CONFIGS
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 FLAGS = ("train", "--config", "smoke", *tiny.SHORT)
 V1 = Path(__file__).parents[1] / "released/v1"
 

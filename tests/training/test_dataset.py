@@ -12,8 +12,6 @@ from udke_jax.training.config import base_config
 from udke_jax.training.dataset import gather
 from udke_jax.training.workdir import FORMAT, VERSION
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.fixture
 def folder(tmp_path):

@@ -10,7 +10,6 @@ from udke_jax.kernels import ops
 from udke_jax.model.deblur.estimator import _enlarged
 from udke_jax.training.estimator_loss import _errors
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 TRUE = np.float32(ops.resized(trail(13), 19))
 
 

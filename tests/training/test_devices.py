@@ -13,8 +13,6 @@ from udke_jax.model.conv import conv3x3
 from udke_jax.training import step
 from udke_jax.training.config import phases_of
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def floats(*shape):
     return jax.ShapeDtypeStruct(shape, np.float32)

@@ -26,8 +26,6 @@ from udke_jax.storage import paths
 from udke_jax.training import loop, saving, workdir
 from udke_jax.training.config import Parts, model_config
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 ROOT = Path(__file__).parents[2]
 FLAGS = ("--config", str(ROOT / "configs/smoke.py"), *tiny.SHORT)
 

@@ -1,9 +1,6 @@
-import pytest
 import tiny
 
 from udke_jax.training.monitor import Monitor
-
-pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
 def test_a_lasting_fall_in_validation_is_a_collapse_and_a_passing_one_is_not():

@@ -18,8 +18,6 @@ from udke_jax.model.variables import weights_of
 from udke_jax.training import step
 from udke_jax.training.config import Parts, phases_of
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 PARTS = """
 import jax
 import jax.numpy as jnp

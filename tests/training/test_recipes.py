@@ -14,8 +14,6 @@ from udke_jax.training.config import Parts, flattened, model_config, phases_of
 from udke_jax.training.losses import stage_weights
 from udke_jax.training.optimiser import learning_rate
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize("scale", [2, 3, 4])
 def test_paper_configs_hold_the_papers_model_and_recipe(scale):

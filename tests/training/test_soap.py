@@ -2,13 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import ortho_group
 
 from udke_jax.training.optimiser import scale_by_soap
-
-pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
 def descend(optimiser, loss, start, steps):

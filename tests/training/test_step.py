@@ -14,8 +14,6 @@ from udke_jax.model.weights import assemble, build, shapes_of, weights_of
 from udke_jax.training import step as steps
 from udke_jax.training.config import phases_of
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def setting(config, devices, photo):
     phase, mesh = phases_of(config, devices)[-1], steps.make_mesh(jax.devices()[:devices])

@@ -9,7 +9,7 @@ NOISE = 2.55
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, default="udke-demo.png", help="the figure (default: %(default)s)")
+    parser.add_argument("-o", "--output", type=Path, default="udke-demo.png", help="a PNG (default: udke-demo.png)")
     parser.add_argument("--scale", type=int, default=2, help="2, 3 or 4 (default: 2)")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
 

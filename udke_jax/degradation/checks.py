@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Float, Shaped
 
 
 def as_scale(scale: int) -> int:
@@ -79,7 +79,7 @@ def as_sharp_image(x: ArrayLike, scale: int) -> Float[Array, "*batch height widt
 
 def as_pair(
     y: ArrayLike, x: ArrayLike, scale: int
-) -> tuple[Float[Array, "*batch h w channels"], Float[Array, "*batch height width channels"]]:
+) -> tuple[Float[Array, "*#batch h w channels"], Float[Array, "*#batch height width channels"]]:
     low = as_image("y", y)
     high = as_sharp_image(x, scale)
     height, width, channels = high.shape[-3:]
@@ -107,7 +107,7 @@ def as_kernel(kernel: ArrayLike) -> Float[Array, "*batch k k"]:
     return array
 
 
-def as_non_negative(name: str, value: ArrayLike) -> Float[Array, "*batch"]:
+def as_non_negative(name: str, value: ArrayLike) -> Shaped[Array, "*batch"]:
     """A traced value cannot be inspected, so there a wrong one becomes NaN."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         array = jnp.asarray(value)
@@ -172,7 +172,7 @@ def unmasked(y: ArrayLike, weights: ArrayLike | None) -> tuple[ArrayLike, ArrayL
 
 def weigh(
     y: Float[Array, "*batch h w c"], weights: ArrayLike | None, masks: Sequence[ArrayLike]
-) -> tuple[Float[Array, "*batch h w c"], Float[Array, "*batch h w c"] | None]:
+) -> tuple[Float[Array, "*both h w c"], Float[Array, "*both h w c"] | None]:
     """y without the NaN and infinity that have no weight, and a weight for each sample, unless all count alike."""
     if weights is None and not masks:
         return y, None

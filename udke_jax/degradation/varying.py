@@ -38,8 +38,8 @@ def shares(places: Float[np.ndarray, " length"], count: int) -> Float[np.ndarray
 class Segments(NamedTuple):
     """One axis, cut at the cells' centres. A segment lies between two kernels, which at either end are the same."""
 
-    sources: Int[np.ndarray, "count+1 span"]  # The HR pixels that each segment's blur reads.
-    later: Float[np.ndarray, "count+1 pixels"]  # The share of its second kernel.
+    sources: Int[np.ndarray, "segments span"]  # The HR pixels that each segment's blur reads.
+    later: Float[np.ndarray, "segments pixels"]  # The share of its second kernel.
     order: Int[np.ndarray, " length"]  # Where each LR pixel is among all segments' pixels.
     halo: int  # LR pixels that come before a segment's own.
 
@@ -73,11 +73,11 @@ class Patches(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return self.down.sources.shape[1] // self.scale, self.across.sources.shape[1] // self.scale
 
-    def spectra(self, x: Float[Array, "height width c"]) -> Complex[Array, "rows+1 columns+1 phases c h half"]:
+    def spectra(self, x: Float[Array, "height width c"]) -> Complex[Array, "down across phases c h half"]:
         patches = x[self.down.sources][:, :, self.across.sources].swapaxes(1, 2)
         return fourier.spectrum(jax.vmap(jax.vmap(lambda patch: fourier.split(patch, self.scale)))(patches))
 
-    def transfers(self, grid: Grid) -> Complex[Array, "rows+2 columns+2 phases 1 h half"]:
+    def transfers(self, grid: Grid) -> Complex[Array, "down across phases 1 h half"]:
         grid = jnp.pad(grid, ((1, 1), (1, 1), (0, 0), (0, 0)), "edge")
         return jax.vmap(jax.vmap(lambda kernel: fourier.transfer(kernel, self.scale, self.shape)[:, None]))(grid)
 
@@ -87,7 +87,7 @@ class Patches(NamedTuple):
         down = self.down.later.astype(spectra.real.dtype)[:, None, None, :, None]
         across = self.across.later.astype(down.dtype)[:, None, None, :]
 
-        def under(i: int, j: int) -> Float[Array, "rows+1 columns+1 c h w"]:
+        def under(i: int, j: int) -> Float[Array, "down across c h w"]:
             products = spectra * transfers[i : i + rows, j : j + columns]
             planes = fourier.planes(total(jnp.moveaxis(products, 2, 0)), self.shape)
             return planes[..., self.down.halo :, self.across.halo :][..., : down.shape[3], : across.shape[3]]

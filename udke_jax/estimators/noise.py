@@ -121,7 +121,7 @@ def _usable_blocks(
 ) -> Float[np.ndarray, "blocks c side side"]:
     """In grey levels, those that are not hidden, clipped or perfectly flat."""
     if min(y.shape[:2]) < _SIDE:
-        return np.empty((0, 0))
+        return np.empty((0, y.shape[-1], _SIDE, _SIDE))
     stride = max(_SIDE // 2, int(np.sqrt(y[..., 0].size / _BLOCKS)))
     blocks = 255 * sliding_window_view(y, (_SIDE, _SIDE), (0, 1))[::stride, ::stride].astype(np.float32)
     usable = (((blocks <= 0) | (blocks >= 255)).mean((2, 3, 4)) < 0.02) & (np.ptp(blocks, axis=(3, 4)).max(2) > 0)

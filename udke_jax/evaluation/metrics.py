@@ -2,12 +2,12 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage, signal
+from scipy import ndimage
 from skimage.metrics import structural_similarity
 
 from udke_jax.evaluation.cases import Picture
 from udke_jax.evaluation.protocols import Protocol
-from udke_jax.kernels.ops import Kernel, centre, resized
+from udke_jax.kernels.ops import Kernel, blurred, centre, resized
 
 LEVIN_REACH = 5  # Pixels.
 CEILING = 100.0  # dB, for an exact match: JSON has no infinity, and a mean would not survive one.
@@ -85,11 +85,8 @@ def kernel_scores(estimate: Kernel, truth: Kernel | None, protocol: Protocol) ->
 
 def redegraded_psnr(image: Picture, kernel: Kernel, low: Picture, scale: int) -> dict[str, float]:
     """How well the result, on the corner grid, explains the input: over the LR pixels whose window is inside."""
-    radius = len(kernel) // 2
-    skip = -(-radius // scale)
+    skip = -(-(len(kernel) // 2) // scale)
     if min(low.shape[:2]) <= 2 * skip:
         return {}
-    start = skip * scale - radius
-    blurred = signal.fftconvolve(image, kernel[::-1, ::-1, None].astype(np.float32), "valid", axes=(0, 1))
-    inner = low[skip : len(low) - skip, skip : low.shape[1] - skip]
-    return {"lr_psnr": psnr(blurred[start::scale, start::scale][: len(inner), : inner.shape[1]], inner)}
+    inner = np.s_[skip : len(low) - skip, skip : low.shape[1] - skip]
+    return {"lr_psnr": psnr(blurred(image, kernel)[::scale, ::scale][inner], low[inner])}

@@ -105,7 +105,7 @@ def with_bicubic(kernel: Kernel, scale: int) -> Kernel:
 
 def observe(
     protocol: Protocol, scene: Float[np.ndarray, "height width c"], kernel: Kernel, scale: int
-) -> tuple[Float[np.ndarray, "height width c"], Float[np.ndarray, "h w c"]]:
+) -> tuple[Float[np.ndarray, "rows columns c"], Float[np.ndarray, "h w c"]]:
     """The part of the scene to score against, and its LR picture before noise."""
     unit = math.lcm(TRIM, scale) if protocol.border == "trim" else scale
     trim = max(1, math.ceil(len(kernel) // 2 / unit)) * unit if protocol.border == "trim" else 0

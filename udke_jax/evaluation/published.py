@@ -37,7 +37,7 @@ def _plain(name: str) -> str:
 
 def _rows(content: str, known: dict[str, str]) -> list[Row]:
     """The heading is the first line that names `method` and `set`, and it shows the separator."""
-    lines = content.splitlines()
+    lines = content.splitlines(keepends=True)
     for start, mark in ((start, mark) for start in range(len(lines)) for mark in ",;\t|"):
         names = next(csv.reader(lines[start : start + 1], delimiter=mark, skipinitialspace=True), [])
         if {"method", "set"} <= set(map(_plain, names)):
@@ -46,20 +46,24 @@ def _rows(content: str, known: dict[str, str]) -> list[Row]:
         raise ValueError("no line has the headings method and set; it should start as: method,set,scale,psnr_y,ssim_y")
     given = [_plain(name) for name in names if name.strip()]
     for name in filter(str.strip, names):
-        if _plain(name) not in known:
-            raise ValueError(f"no score is named {name.strip()!r}; the columns may be {', '.join(known.values())}")
         if given.count(_plain(name)) > 1:
             raise ValueError(f"two columns are named {name.strip()!r}")
     rows = []
     for number, cells in enumerate(csv.reader(lines[start + 1 :], delimiter=mark, skipinitialspace=True), start + 2):
-        filled = {index: cell.strip() for index, cell in enumerate(cells) if cell.strip().casefold() not in _ABSENT}
+        filled = {
+            index: " ".join(cell.split()) for index, cell in enumerate(cells) if cell.strip().casefold() not in _ABSENT
+        }
         if len(filled) < 2 and not any(map(_is_number, filled.values())):  # An empty line, or a remark.
             continue
         if not all(index < len(names) and names[index].strip() for index in filled):
             raise ValueError(
                 f"line {number} has a cell under no heading; if commas are decimal, separate by semicolons"
             )
-        rows.append(_row({known[_plain(names[index])]: cell for index, cell in filled.items()}, number))
+        named = {names[index].strip(): cell for index, cell in filled.items()}
+        for name, cell in named.items():
+            if _plain(name) not in known and _is_number(cell):  # A column of remarks is passed over.
+                raise ValueError(f"no score is named {name!r}; the columns may be {', '.join(known.values())}")
+        rows.append(_row({known[_plain(name)]: cell for name, cell in named.items() if _plain(name) in known}, number))
     return rows
 
 

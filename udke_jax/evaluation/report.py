@@ -104,10 +104,13 @@ def for_paper(summary: Sequence[Row], own: Sequence[layout.Score], in_rgb: bool)
     if not any("psnr_rgb" in row or row.get("failed") for row in summary):
         kinds = {"LR PSNR, which shows consistency and not quality": [layout.Score("lr_psnr", 2, None)]}
     scales = ", ".join(dict.fromkeys(f"x{row['scale']}" for row in summary))
+    conventions = "; ".join(
+        dict.fromkeys(f"crop {row['crop']}, {row['grid']} grid" for row in summary if "crop" in row)
+    )
     tables = []
     for caption, scores in kinds.items():
         rows = [row for row in summary if row.get("failed") or any(score.name in row for score in scores)]
-        tables += [layout.table(f"{scales}: {caption}", rows, scores, {})] if rows else []
+        tables += [layout.table(f"{scales}: {caption} ({conventions})", rows, scores, {})] if rows else []
     return tables
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import imagecodecs
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 from PIL.ExifTags import Base as Tag
 
 from udke_jax.imagefiles import exif
@@ -45,7 +45,7 @@ def cicp_chunk(primaries: int, transfer: int) -> dict[bytes, bytes]:
     return {} if code == _SRGB else {b"cICP": bytes((*code, 0, 1))}
 
 
-def calibrated_chunks(fields: Float[np.ndarray, "4 3"]) -> dict[bytes, bytes]:
+def calibrated_chunks(fields: Real[np.ndarray, "4 3"]) -> dict[bytes, bytes]:
     """PNG's form of a BMP's label: XYZ of red, green and blue, and then their gammas in 65536ths."""
     chunks = {}
     if fields[:3].any(1).all():

@@ -1,7 +1,7 @@
 """Finding the samples that stand for no measurement, and the range of the others."""
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Shaped
 
 from udke_jax.imagefiles.picture import Pixels, is_fraction
 
@@ -29,7 +29,7 @@ def undeclared(pixels: Pixels) -> float | None:
     return None
 
 
-def find(pixels: Pixels, value: float | None) -> Mask | None:
+def find(pixels: Shaped[np.ndarray, "*shape"], value: float | None) -> Bool[np.ndarray, "*shape"] | None:
     """Where the samples are `value`, NaN or infinite; None if nowhere."""
     if pixels.dtype.kind != "f":
         missing = None if value is None else pixels == value

@@ -146,13 +146,13 @@ def is_fraction(pixels: Pixels) -> bool:
     return pixels.dtype.kind == "u" and pixels.itemsize <= 2
 
 
-def to_float(pixels: Pixels) -> Floats:
+def to_float(pixels: Shaped[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """Integers are divided by their type's peak, never by the picture's: a dark picture stays dark."""
     floats = pixels.astype(np.float32, copy=False)
     return floats / np.float32(np.iinfo(pixels.dtype).max) if pixels.dtype.kind in "ui" else floats
 
 
-def from_float(pixels: Floats, dtype: DTypeLike) -> Pixels:
+def from_float(pixels: Float[np.ndarray, "*shape"], dtype: DTypeLike) -> Shaped[np.ndarray, "*shape"]:
     if np.dtype(dtype).kind == "f":
         return pixels.astype(dtype, copy=False)
     out = np.empty(pixels.shape, dtype)

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 from numpy.typing import ArrayLike
 
 from udke_jax.kernels.ops import Kernel, normalise
@@ -52,7 +52,7 @@ def checked_or_grid(kernel: ArrayLike, name: str = "the kernel") -> Float[np.nda
     return np.array(rows)
 
 
-def sums_to_one(matrices: Float[np.ndarray, "*count rows columns"]) -> bool:
+def sums_to_one(matrices: Real[np.ndarray, "*count rows columns"]) -> bool:
     return np.allclose(matrices.sum((-2, -1), dtype=np.float64), 1, atol=0.02)
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from udke_jax.imagefiles import formats, images
 from udke_jax.imagefiles.picture import split_alpha
@@ -76,7 +77,7 @@ def read_kernels(path: Path, scale: int | None = None) -> dict[str, Matrix]:
     return kernels
 
 
-def read_kernel(path: Path, flip: bool = False, scale: int | None = None) -> Matrix:
+def read_kernel(path: Path, flip: bool = False, scale: int | None = None) -> Float[np.ndarray, "*grid rows columns"]:
     """The only kernel of a file, or its grid `(rows, columns, k, k)`. `flip` turns a convolution kernel into ours."""
     kernels = list(read_kernels(path, scale).values())
     cells = _grid_shape(path, scale) if len(kernels) > 1 else ()

@@ -100,7 +100,7 @@ def fitted(kernel: Kernel, size: int) -> Kernel:
     return kernel / kernel.sum()
 
 
-def rescaled(kernel: Kernel, factor: float) -> Kernel:
+def rescaled(kernel: Float[np.ndarray, "*batch k k"], factor: float) -> Float[np.ndarray, "*batch n n"]:
     """The same blur in pixels of which `factor` go to one of the kernel's. Leading axes are kept."""
     if factor == 1:
         return kernel
@@ -112,3 +112,13 @@ def rescaled(kernel: Kernel, factor: float) -> Kernel:
     out = resample(padded[..., None], Grid(axis, axis))[..., 0]
     out = out.clip(0) if kernel.min() >= 0 else out
     return out / out.sum() if out.sum() > 0 else out
+
+
+def blurred(images: Float[np.ndarray, "*batch h w c"], kernel: Kernel) -> Float[np.ndarray, "*batch h w c"]:
+    """`degrade` at scale 1 in NumPy, which compiles nothing, and with the edge pixels repeated outward."""
+    from scipy import signal  # Slow to import, and seldom needed.
+
+    batch = images.ndim - 3
+    padded = np.pad(images, [(0, 0)] * batch + [(len(kernel) // 2,) * 2] * 2 + [(0, 0)], "edge")
+    flipped = np.expand_dims(kernel[::-1, ::-1], (*range(batch), -1)).astype(images.dtype)
+    return signal.fftconvolve(padded, flipped, "valid", (-3, -2))

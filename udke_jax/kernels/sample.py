@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from udke_jax.degradation.checks import as_scale
 from udke_jax.degradation.xla import HIGHEST, standard_promotion
 from udke_jax.kernels.ops import resized
+from udke_jax.resampling import cubic
 
 Kernel = Float[Array, "k k"]
 Points = Float[Array, "2 k k"]  # The row and the column of each tap.
@@ -36,7 +37,9 @@ class Draws:
         self.values = jax.random.uniform(key, (count,), minval=1e-6, maxval=1 - 1e-6)
         self.used = 0
 
-    def uniform(self, low: float = 0, high: float | Array = 1, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+    def uniform(
+        self, low: float | Array = 0, high: float | Array = 1, shape: tuple[int, ...] = ()
+    ) -> Float[Array, "*shape"]:
         start = self.used
         self.used += int(np.prod(shape))
         return low + (high - low) * self.values[start : self.used].reshape(shape)
@@ -200,11 +203,6 @@ def _shake(draw: Draws, points: Points, pixel: Scalar) -> Kernel:
     spot = jnp.maximum(draw.uniform(0.4, 0.8), 0.5 * pixel)
     distance2 = ((points[..., None] - path[:, None, None]) ** 2).sum(0)
     return (dwell * jnp.exp(-distance2 / (2 * spot**2))).sum(-1)
-
-
-def cubic(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Keys' cubic at these distances, which may be traced."""
-    return jnp.where(t < 1, (1.5 * t - 2.5) * t * t + 1, jnp.where(t < 2, -0.5 * (t - 1) * (t - 2) ** 2, 0))
 
 
 def resizer(

@@ -277,7 +277,7 @@ _compiled_call = jax.jit(_call)
 
 
 @CachedJit
-def _kernels(model: Model, observation: Observation) -> Float[Array, "stages+1 k k"]:
+def _kernels(model: Model, observation: Observation) -> Float[Array, "estimates k k"]:
     trace = unroll(model, observation)
     return jnp.concatenate([trace.first_kernel[:1], trace.kernels[:, 0]])
 

@@ -18,7 +18,7 @@ from udke_jax.solvers import frames
 from udke_jax.solvers.gram import valid_lines
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Float, Real
 
 
 @jax.tree_util.register_dataclass
@@ -80,5 +80,5 @@ def _shared(x: ArrayLike) -> Float[Array, "*batch 1 height width c"]:
     return checks.as_image("x", x)[..., None, :, :, :]
 
 
-def _for_all(alpha: ArrayLike) -> Float[Array, "*batch 1"]:
+def _for_all(alpha: ArrayLike) -> Real[Array, "*batch 1"]:
     return checks.as_non_negative("alpha", alpha)[..., None]

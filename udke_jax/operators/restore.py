@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     Image = Float[Array, "*batch height width c"]
 
-SIGMAS = tuple(np.geomspace(40, 16, 12) / 255)
+SIGMAS = np.geomspace(40, 16, 12) / 255
 _LEAST_NOISE = 0.25  # Grey levels. Without any, the data term would have to be met exactly.
 
 
@@ -41,7 +41,7 @@ def restore(
     denoiser: Callable[[Array, Array], Array],
     noise: ArrayLike,
     *,
-    sigmas: ArrayLike | Sequence[float] = SIGMAS,
+    sigmas: ArrayLike | Sequence[float] | None = None,
 ) -> Image:
     """The x that explains `y = blur(x) + noise`, with a denoiser as its prior, by plug-and-play ADMM.
 
@@ -63,7 +63,7 @@ def restore(
     (16, 16, 1)
     """
     noise = checks.as_non_negative("noise", noise)
-    sigmas = checks.as_non_negative("sigmas", jnp.asarray(sigmas))
+    sigmas = checks.as_non_negative("sigmas", jnp.asarray(SIGMAS if sigmas is None else sigmas))
     if noise.ndim or sigmas.ndim != 1:
         raise ValueError(
             f"noise has shape {noise.shape} and sigmas {sigmas.shape}, but they are one number and a list; "

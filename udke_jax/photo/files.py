@@ -198,7 +198,9 @@ def estimate_file(path: Path, options: Options, nodata: float | None = None) -> 
     return FileEstimate(found.kernel, found.noise, measured.compression)
 
 
-def _comparison(before: Picture, after: Picture, grid: Grid, kernel: Float[np.ndarray, "k k"], name: str) -> bytes:
+def _comparison(
+    before: Picture, after: Picture, grid: Grid, kernel: Float[np.ndarray, "*kernels k k"], name: str
+) -> bytes:
     crop = figures.detailed_crop(np.nan_to_num(after.pixels[..., :1].clip(-1e9, 1e9)), _COMPARED)
     restored = after.pixels[crop]
     part = [

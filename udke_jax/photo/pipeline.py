@@ -13,7 +13,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 from numpy.typing import DTypeLike
 
 from udke_jax.degradation.xla import standard_promotion
@@ -29,7 +29,7 @@ from udke_jax.photo.tiled import Progress
 from udke_jax.resampling import by_area, lanczos, resample, within
 from udke_jax.resources import device_memory, serial_blas
 
-Image = Float[np.ndarray, "height width c"]
+Image = Real[np.ndarray, "height width c"]
 
 # A blur is removed before enlarging if that gains so many decibels, and its spread is so many input pixels.
 _SURE_GAIN, _WIDE_SIGMA = 2.0, 2.0
@@ -49,7 +49,7 @@ class Result:
 
 class Restored(NamedTuple):
     image: Any  # On the output's grid, in the picture's units. None if the plan asks only for the kernel.
-    kernel: Float[np.ndarray, "k k"]  # In output pixels.
+    kernel: Float[np.ndarray, "*kernels k k"]  # In output pixels.
     noise: float  # The colour's, in 8-bit grey levels.
     notes: list[str]
     facts: dict[str, Any]  # What the model adds to `--json`.
@@ -174,7 +174,7 @@ def _estimated_blur(measured: Measurement, colour: Exposure, plan: Plan) -> Esti
     return blur
 
 
-def _reported(blur: Estimate, plan: Plan) -> Float[np.ndarray, "k k"]:
+def _reported(blur: Estimate, plan: Plan) -> Float[np.ndarray, "*grid k k"]:
     """The kernel in output pixels. One that was given in those is not resampled there and back."""
     zoom, given = plan.factor / plan.model.config.scale, plan.options.kernel
     if zoom != 1 and isinstance(given, np.ndarray):

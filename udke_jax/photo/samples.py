@@ -94,7 +94,7 @@ def stored_type(picture: Picture) -> np.dtype:
     return picture.pixels.dtype if is_fraction(picture.pixels) and not picture.metadata.bits else np.dtype(np.float32)
 
 
-def to_pixels(image: Floats, like: Picture, missing: Mask | None, grid: Grid) -> Pixels:
+def to_pixels(image: Pixels, like: Picture, missing: Mask | None, grid: Grid) -> Pixels:
     """In the type of the picture's pixels, with its nodata where that was."""
     pixels = like.pixels
     stored = image

@@ -7,12 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 from numpy.typing import DTypeLike
 
 from udke_jax.estimators import overlays
 from udke_jax.imagefiles.picture import from_float
-from udke_jax.kernels.ops import trimmed
+from udke_jax.kernels.ops import blurred, normalise, trimmed
 from udke_jax.model import tiles
 from udke_jax.model.interface import Estimate, Measurement, Picture
 from udke_jax.model.programs import finite
@@ -21,7 +21,7 @@ from udke_jax.resampling import shift
 from udke_jax.resources import release_memory
 
 Kernels = Float[np.ndarray, "stages k k"]
-Images = Float[np.ndarray, "stages height width c"]
+Images = Real[np.ndarray, "stages height width c"]
 Progress = Callable[[float], object] | None
 
 _DIRECTIONS = ((1, 1), (-1, -1), (1, -1), (-1, 1))
@@ -86,7 +86,8 @@ def restore(
     def fill(batch: list[tiles.Tile]) -> int:
         for tile, images in zip(batch, with_overlays(batch), strict=True):
             if options.strength != 1:
-                images = options.strength * images + (1 - options.strength) * _blurred(images, blur.stages[-1])
+                soft = blurred(images, normalise(blur.stages[-1]))
+                images = options.strength * images + (1 - options.strength) * soft
             source = [slice((s.first - s.start) * scale, (s.last - s.start) * scale) for s in tile]
             target = [slice((s.first - canvas.border) * scale, (s.last - canvas.border) * scale) for s in tile]
             kept = shift(images, offset)[:, source[0], source[1]]
@@ -135,14 +136,3 @@ def _box(size: int, scale: int) -> Float[np.ndarray, "size size"]:
     """The blur of a picture that was only averaged over each LR pixel."""
     line = np.clip((scale + 1) / 2 - np.abs(np.arange(size) - size // 2), 0, 1) / scale
     return np.outer(line, line)
-
-
-def _blurred(images: Images, kernel: Float[np.ndarray, "k k"]) -> Images:
-    from scipy import fft  # Slow to import, and seldom needed.
-
-    radius = len(kernel) // 2
-    h, w = images.shape[1:3]
-    padded = np.pad(images, ((0, 0), (radius, radius), (radius, radius), (0, 0)), "edge")
-    shape = [fft.next_fast_len(n, real=True) for n in padded.shape[1:3]]
-    gain = fft.rfft2(kernel / kernel.sum(), shape).conj()[..., None]
-    return fft.irfft2(fft.rfft2(padded, shape, (1, 2)) * gain, shape, (1, 2))[:, :h, :w]

@@ -96,10 +96,11 @@ def _degraded(x: Picture, grid: Grid, scale: int, corner: np.ndarray, shape: tup
 
 def _blurred(x: Picture, tile: tiles.Tile, kernel: ops.Kernel, scale: int) -> Picture:
     """One tile of what this kernel makes of x."""
-    from scipy import signal  # Slow to import, and seldom needed.
-
-    radius = len(kernel) // 2
-    for axis, span in enumerate(tile):
-        end = min(scale * (span.start + span.size), x.shape[axis])
-        x = x.take(np.arange(scale * span.start - radius, end + radius), axis, mode="clip")
-    return signal.fftconvolve(x, kernel[::-1, ::-1, None], "valid", (0, 1))[::scale, ::scale]
+    margin = -(-(len(kernel) // 2) // scale)
+    before = [min(span.start, margin) for span in tile]
+    rows, columns = (
+        slice(scale * (span.start - n), scale * (span.start + span.size + margin))
+        for span, n in zip(tile, before, strict=True)
+    )
+    y = ops.blurred(x[rows, columns], kernel)[::scale, ::scale]
+    return y[before[0] :, before[1] :][: tile[0].size, : tile[1].size]

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 from udke_jax.imagefiles.picture import to_rgb
 from udke_jax.reporting.text import printable
@@ -40,7 +40,7 @@ def panels(rows: Sequence[Sequence[Panel]], title: str = "", inches: float = 2.6
     return buffer.getvalue()
 
 
-def detailed_crop(picture: Float[np.ndarray, "h w c"], side: int) -> tuple[slice, slice]:
+def detailed_crop(picture: Real[np.ndarray, "h w c"], side: int) -> tuple[slice, slice]:
     """Where the picture has the most edges."""
     h, w = picture.shape[:2]
     crops = [
@@ -56,7 +56,7 @@ def scaled(crop: tuple[slice, slice], scale: int) -> tuple[slice, slice]:
     return rows, columns
 
 
-def kernel_picture(kernel: Float[np.ndarray, "*kernels k k"]) -> Float[np.ndarray, "height width 1"]:
+def kernel_picture(kernel: Float[np.ndarray, "*kernels rows columns"]) -> Float[np.ndarray, "height width 1"]:
     """One pixel for each tap, so that the picture of one kernel can be read back. Several lie side by side."""
     side = kernel.shape[-1]
     if kernel.ndim == 3:

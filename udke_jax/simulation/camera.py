@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
-from optax.projections import projection_simplex
 
 from udke_jax.degradation import fourier, tone
 from udke_jax.degradation.blur import degrade
@@ -22,8 +22,18 @@ from udke_jax.degradation.xla import HIGHEST, total
 from udke_jax.kernels import centre_grid, ops, sample
 from udke_jax.kernels.sample import Draws
 from udke_jax.operators.blur import Blur
-from udke_jax.simulation import jpeg
-from udke_jax.simulation.example import Example, draw_noise, from_pool, is_grey, margin, non_negative, texture, trimmed
+from udke_jax.simulation import jpeg, patterns
+from udke_jax.simulation.example import (
+    Example,
+    draw_noise,
+    from_pool,
+    is_grey,
+    margin,
+    non_negative,
+    softened,
+    texture,
+    trimmed,
+)
 
 BLURRED_SHARE = 0.12  # Of cameras' pictures that missed the focus or shook.
 _ZOOMED_SHARE = 0.35  # Of cameras' pictures that were enlarged, as by a digital zoom. Most have no other blur.
@@ -37,6 +47,10 @@ class Tuning(NamedTuple):
     steepness: Float[Array, ""]
     boost: Float[Array, ""]
     onset: Float[Array, ""]  # Where the boost sets in.
+    least_grain: Array | float = 0  # The range of its level, on a logarithmic scale from 0.25 to 4 grey levels.
+    most_grain: Array | float = 1
+    softness: Array | float = 0.1  # The least blur of the truth, which the same camera took from closer.
+    crispness: Array | float = 0  # The truth's boost.
 
     def gain(self, frequency: np.ndarray | Array) -> Array:
         undone = 1 / gaussian(jnp.minimum(frequency, 0.5), self.lens)
@@ -51,12 +65,23 @@ def sample_tuning(draw: Draws) -> Tuning:
     )
 
 
+def measured(draw: Draws, tuning: Tuning, share: float) -> Tuning:
+    """For a share of the draws, one between a DSLR's and a phone's: the more it sharpens, the less grain it leaves."""
+    phone = draw.uniform(-0.15, 1.15).clip(0, 1)
+    boost = phone * draw.uniform(0.25, 0.55)
+    grain = 0.75 - 0.7 * phone
+    cutoff = 0.39 * 0.88**phone * jnp.exp(draw.uniform(-0.22, 0.2))
+    onset = draw.uniform(0.05, 0.11)
+    other = Tuning(tuning.lens, cutoff, tuning.steepness, boost, onset, grain - 0.25, grain + 0.3, 0, boost)
+    return optax.tree.where(draw.uniform() < share, other, tuning)
+
+
 def oversharpened(draw: Draws, tuning: Tuning, share: float) -> Tuning:
     """For a share of the draws, a compact's or a wide zoom's: it falls to half at 0.17 to 0.3, and rings."""
     chosen = draw.uniform() < share
     cutoff = 0.33 - 0.15 * draw.uniform() ** 1.5
     other = Tuning(tuning.lens, cutoff, draw.uniform(3, 6), draw.uniform(0.05, 0.6), cutoff * draw.uniform(0.2, 0.55))
-    return Tuning(*(jnp.where(chosen, new, old) for new, old in zip(other, tuning, strict=True)))
+    return optax.tree.where(chosen, other, tuning)
 
 
 def gaussian(frequency: np.ndarray | Array, sigma: Array | float) -> Array:
@@ -78,7 +103,8 @@ def develop(
     planes, gain = jnp.einsum("hwc,dc->dhw", y, jpeg.YCBCR, precision=HIGHEST), tuning.gain(f)
     # Shadows are grainier, once the tone curve has lifted them.
     white = jnp.moveaxis(white, -1, 0) * (1 + draw.uniform(0, 1.2) * (0.5 - planes[0]))
-    level, colour = 0.25 * 16 ** draw.uniform(), gain * gaussian(f, 1.3 * draw.uniform() ** 1.5)
+    level = 0.25 * 16 ** draw.uniform(tuning.least_grain, tuning.most_grain)
+    colour = gain * gaussian(f, 1.3 * draw.uniform() ** 1.5)
     fine, coarse = jnp.sqrt(gain) * gaussian(f, draw.uniform(0, 0.9)), gaussian(f, draw.uniform(0.8, 2.5))
     fine, coarse = (level / 255 * g / jnp.sqrt((g**2).mean()) for g in (fine, coarse))
     coarse = 0.6 * draw.uniform() ** 2 * coarse + 0.5 * draw.uniform() ** 2 * fine
@@ -94,7 +120,9 @@ def develop(
     luma = out[0] - draw.uniform(-0.5, 0.7).clip(0) * detail / (1 + (detail / threshold) ** 2)
     # Sharpening is not linear: its dark halos are often the stronger, and it leaves flaws along the edges.
     strength = jnp.hypot(detail, 3 / 255) - 3 / 255
-    luma += strength * (draw.uniform(-0.2, 0.1) + draw.uniform(0, 0.35) * jnp.roll(out[4], (9, 9), (0, 1)))
+    halos = draw.uniform(-0.2, 0.1)
+    flaws = draw.uniform(0, 0.35 + tuning.crispness) * jnp.roll(out[4], (9, 9), (0, 1))
+    luma += strength * (halos + flaws)
     return jnp.einsum("dhw,cd->hwc", out[:3].at[0].set(luma), np.linalg.inv(jpeg.YCBCR), precision=HIGHEST), level
 
 
@@ -113,12 +141,18 @@ def photo(
     kernel_key, noise_key, key = jax.random.split(key, 3)
     draw = Draws(key, 80)
     size = pool.shape[-1]
-    drawn = (crop[1:, :, 1] == crop[:-1, :, 1]).mean() > 0.6  # A screenshot or a drawing, which is mostly resized.
+    choice_key, pattern_key, tuning_key = jax.random.split(jax.random.fold_in(key, 3), 3)
+    patterned = jax.random.uniform(choice_key) < camera.pattern_share
+    if camera.pattern_share:
+        crop = jnp.where(patterned, patterns.pattern(pattern_key, crop, scale), crop)
+    # A screenshot or a drawing, which is mostly resized.
+    drawn = patterned | ((crop[1:, :, 1] == crop[:-1, :, 1]).mean() > 0.6)
     resized = draw.uniform() < camera.families["resize"] / sum(camera.families.values()) * jnp.where(drawn, 3, 1)
     resized &= draw.uniform() >= camera.pool_share * bool(len(pool))
+    resized |= patterned
     real = ~resized & (draw.uniform() < camera.finish_share)
     grey = (draw.uniform() < camera.grey_share) | is_grey(crop)
-    tuning = sample_tuning(draw)
+    tuning = measured(Draws(tuning_key, 5), sample_tuning(draw), camera.measured_share)
     tuning = oversharpened(Draws(jax.random.fold_in(key, 1), 5), tuning, camera.oversharpened_share)
 
     others = {**camera.families, "resize": 0, "gaussian": camera.families["gaussian"] + 1e-9}
@@ -138,7 +172,7 @@ def photo(
     soft_key, light_key, grain_key = jax.random.split(jax.random.fold_in(key, 2), 3)
     soft = ~real & ~drawn & (jax.random.uniform(soft_key) < camera.soft_scene_share)
     x = jnp.where(grey, crop[..., 1:2], crop)
-    x = _scene(draw, x, camera, scale, real, resized & ~drawn, soft)
+    x = _scene(draw, x, camera, scale, real, resized & ~drawn, soft, tuning)
     if camera.soft_scene_share:
         x = (x + soft * _scene_grain(jax.random.fold_in(soft_key, 1), x.shape[:2])).clip(0, 1)
     if camera.highlight_share:
@@ -180,16 +214,18 @@ def _scene(
     real: Bool[Array, ""],
     resized: Bool[Array, ""],
     soft: Bool[Array, ""],
+    tuning: Tuning,
 ) -> Float[Array, "height width 3"]:
     """Training photos were shrunk, and are sharp to the pixel. What a lens sees from closer is not, and may be dim."""
     softness = draw.uniform()
     sigma = scale * jnp.where(
-        real, 0.1 + 0.22 * softness + 0.5 * softness**6, resized * (0.6 * softness - 0.35).clip(0)
+        real, tuning.softness + 0.22 * softness + 0.5 * softness**6, resized * (0.6 * softness - 0.35).clip(0)
     )
     sigma = jnp.where(soft, 0.4 + 0.7 * softness, sigma)
     colour = jnp.hypot(sigma, (draw.uniform() < camera.soft_colour_share) * draw.uniform(0.6, 1.6))
     down, across = np.fft.fftfreq(len(x)).astype(np.float32)[:, None], np.fft.rfftfreq(x.shape[1]).astype(np.float32)
     of_luma, of_colour = (gaussian(down, s) * gaussian(across, s) for s in (sigma, colour))
+    of_luma *= 1 + real * tuning.crispness * (1 - gaussian(np.hypot(down, across), 1.5))
     spectra = fourier.spectrum(jnp.moveaxis(x, -1, 0))
     luma = total(spectra * jpeg.YCBCR[0, :, None, None])
     x = jnp.moveaxis(fourier.planes(of_colour * (spectra - luma) + of_luma * luma, x.shape[:2]), 0, -1).clip(0, 1)
@@ -249,7 +285,7 @@ def wide_blur(
         kernel = from_pool(draw, ops.resized(kernel, size), pool, camera)
     extra = Draws(jax.random.fold_in(key, 1), 44)
     defocus = extra.uniform(-5, 1.2).clip(0)
-    kernel = _softened(kernel[..., None], defocus)[..., 0].clip(0)
+    kernel = softened(kernel[..., None], defocus)[..., 0].clip(0)
     processed = extra.uniform() < camera.grain_share
     zoom = jnp.where(processed & (extra.uniform() < _ZOOMED_SHARE), extra.uniform(1.6, 4), 1)
     steady = (zoom > 1) & (extra.uniform() < 0.75)
@@ -260,7 +296,7 @@ def wide_blur(
     # No lens is sharp at the zoomed size, and an estimate takes the truth's own softness for part of the blur.
     mistaken = (zoom > 1) * zoom * extra.uniform(0.05, 0.5)
     contrast = draw.uniform(0.3, 2).clip(0, 1)
-    x = contrast * _softened(x, jnp.hypot(softness, mistaken)).clip(0, 1) + (1 - contrast) * draw.uniform() ** 3
+    x = contrast * softened(x, jnp.hypot(softness, mistaken)).clip(0, 1) + (1 - contrast) * draw.uniform() ** 3
     x = _with_highlights(draw, x, grey, jnp.float32(camera.highlight_share))
     x = _at_night(extra, x, camera.highlight_share)
     linear = draw.uniform() < camera.finish_share  # A camera blurs light, and not grey levels.
@@ -275,7 +311,7 @@ def wide_blur(
         developed, whole = _through_a_camera(extra, y.clip(0, 1.5), kernel, white[::-1, ::-1], zoom)
         y = jnp.where(processed, jnp.where(grey, developed[..., 1:2], developed), y)
         blur, noise = jnp.where(processed, whole, kernel), noise * jnp.where(processed, extra.uniform() ** 3, 1)
-        kernel = projection_simplex(_softened(blur[..., None], mistaken)[..., 0])
+        kernel = optax.projections.projection_simplex(softened(blur[..., None], mistaken)[..., 0])
     y = (y + noise / 255 * jnp.where(grey, white[..., :1], white)).clip(0, 1)
     compressed, strength = draw.uniform() < camera.jpeg_share, 0.04 * 12 ** draw.uniform()
     if camera.jpeg_share:
@@ -291,11 +327,6 @@ def _at_night(draw: Draws, x: Float[Array, "h w 3"], share: float) -> Float[Arra
     lit = ((x - onset) / (x.max() - onset + 0.01)).clip(0) ** 2
     night = draw.uniform(0.2, 0.9) * x + 0.5 * 20 ** draw.uniform() * lit / (1 + 20 * lit.mean())
     return jnp.where(draw.uniform() < share, night, x)
-
-
-def _softened(x: Float[Array, "h w c"], sigma: Array) -> Float[Array, "h w c"]:
-    line = jax.nn.softmax(-0.5 * (np.arange(-5, 6) / (sigma + 0.01)) ** 2)
-    return degrade(x, jnp.outer(line, line), 1)
 
 
 def _through_a_camera(

@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
 
+from udke_jax.degradation.blur import degrade
 from udke_jax.kernels.sample import Draws
 from udke_jax.operators.blur import Blur
 
@@ -84,6 +86,12 @@ def draw_noise(draw: Draws, camera: ConfigDict) -> Float[Array, ""]:
     levels = jnp.asarray(camera.noise_levels, jnp.float32)
     noise = levels[draw.uniform(0, len(levels)).astype(jnp.int32)]
     return jnp.where(draw.uniform() < camera.any_noise_share, camera.max_noise * draw.uniform() ** 2, noise)
+
+
+def softened(x: Float[Array, "h w c"], sigma: Array) -> Float[Array, "h w c"]:
+    """By a Gaussian of up to about 2 pixels, with wrapping borders."""
+    line = jax.nn.softmax(-0.5 * (np.arange(-5, 6) / (sigma + 0.01)) ** 2)
+    return degrade(x, jnp.outer(line, line), 1)
 
 
 def trimmed(picture: Float[Array, "h w 3"], pixels: int) -> Float[Array, "rows columns 3"]:

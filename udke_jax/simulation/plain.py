@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
@@ -11,7 +10,7 @@ from udke_jax.degradation.periodic import periodic_part
 from udke_jax.kernels.sample import Draws, cut_to, sample_kernel
 from udke_jax.operators.blur import Blur
 from udke_jax.simulation import jpeg
-from udke_jax.simulation.example import Example, draw_noise, from_pool, is_grey, margin, texture, trimmed
+from udke_jax.simulation.example import Example, draw_noise, from_pool, is_grey, margin, softened, texture, trimmed
 
 
 def simulate(
@@ -37,7 +36,7 @@ def simulate(
     if camera.soft_colour_share:
         luma = (x * jpeg.YCBCR[0]).sum(-1, keepdims=True)
         sigma = jnp.where(draw.uniform() < camera.soft_colour_share, draw.uniform(0.6, 1.6), 0)
-        x = (luma + _gaussian_blur(x - luma, sigma, 3)).clip(0, 1)
+        x = (luma + softened(x - luma, sigma)).clip(0, 1)
     trim = margin(camera, size, scale)
     y = trimmed(degrade(x, kernel, scale), trim)
     white = jax.random.normal(noise_key, y.shape)
@@ -59,12 +58,3 @@ def simulate(
 def draw_kernel(key: Array, size: int, scale: int, camera: ConfigDict) -> Float[Array, "k k"]:
     kernel = sample_kernel(key, camera.drawn_size or size, scale, camera.families)
     return cut_to(kernel, size) if camera.drawn_size else kernel
-
-
-def _gaussian_blur(image: Float[Array, "h w c"], sigma: Float[Array, ""], radius: int) -> Float[Array, "h w c"]:
-    """A Gaussian blur that repeats the edge pixels."""
-    weights = jax.nn.softmax(-0.5 * (np.arange(-radius, radius + 1, dtype=np.float32) / jnp.maximum(sigma, 0.01)) ** 2)
-    (h, w, _), taps = image.shape, range(2 * radius + 1)
-    padded = jnp.pad(image, ((radius, radius), (radius, radius), (0, 0)), "edge")
-    rows = sum((weights[i] * padded[i : i + h] for i in taps[1:]), weights[0] * padded[:h])
-    return sum((weights[j] * rows[:, j : j + w] for j in taps[1:]), weights[0] * rows[:, :w])

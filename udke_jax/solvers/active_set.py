@@ -33,11 +33,11 @@ def _sums(kernels: Array) -> Array:
 class Face(NamedTuple):
     """The changes that move only the free taps and, on the simplex, keep their sum."""
 
-    free: Bool[Array, "k k"]
+    free: Bool[Array, "*grid k k"]
     simplex: bool
 
     @classmethod
-    def of(cls, free: Bool[Array, "k k"], constraint: str | None) -> Face:
+    def of(cls, free: Bool[Array, "*grid k k"], constraint: str | None) -> Face:
         return cls(free | (constraint is None), constraint == "simplex")
 
     def project(self, change: Kernel) -> Kernel:

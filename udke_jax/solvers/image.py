@@ -171,7 +171,7 @@ def power_of(kernel: Kernel, scale: int, shape: tuple[int, ...]) -> Float[Array,
     return total(gain.real**2 + gain.imag**2)
 
 
-def power_rounding(kernel: Kernel) -> Scalar:
+def power_rounding(kernel: Float[Array, "*kernels k k"]) -> Scalar:
     """Below this the power is rounding error, and dividing by it would amplify a frequency that A removes."""
     return (16 * jnp.finfo(kernel.dtype).eps * jnp.abs(kernel).sum()) ** 2
 

@@ -37,7 +37,7 @@ def dot(a: Vector | float, b: Vector) -> Scalar:
     return (a * b).sum()
 
 
-def nan_unless(accurate: Flag, value: Array) -> Array:
+def nan_unless(accurate: Bool[Array, "..."] | bool, value: Array) -> Array:
     """As a factor, so that derivatives are NaN too."""
     return value * jnp.where(accurate, 1, jnp.nan)
 

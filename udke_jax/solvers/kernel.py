@@ -288,7 +288,7 @@ def _solve_dual(cost: Cost, wanted: Flag) -> Kernel:
     return nan_unless(~wanted | resolved & (error <= tolerance(kernel) * _norm(kernel)), kernel)
 
 
-def _probe(like: Kernel) -> Float[np.ndarray, "k k"]:
+def _probe(like: Kernel) -> Float[np.ndarray, "*grid k k"]:
     return np.random.default_rng(0).standard_normal(like.shape).astype(like.dtype)
 
 
@@ -300,12 +300,12 @@ def _attach(cost: Cost, kernel: Kernel, inverse: Array, options: _Options, refin
     """
     face = Face.of(kernel > 0, options.constraint)
 
-    def taps(unknowns: Float[Array, " n+1"]) -> Kernel:
+    def taps(unknowns: Float[Array, " unknowns"]) -> Kernel:
         return face.project(unknowns[:-1].reshape(kernel.shape))
 
     # Each is jitted to keep its constants inside: under shard_map, custom_linear_solve would make them vary.
     @jax.jit
-    def equations(unknowns: Float[Array, " n+1"]) -> Float[Array, " n+1"]:
+    def equations(unknowns: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
         one = unknowns[-1]
         return jnp.append(-face.project(cost.descent(one * kernel + taps(unknowns), one)), one)
 
@@ -317,7 +317,7 @@ def _attach(cost: Cost, kernel: Kernel, inverse: Array, options: _Options, refin
         return refined(face.restrict(cost.product), precondition, descent, well_posed=not refine)
 
     @jax.jit
-    def solve(rhs: Float[Array, " n+1"]) -> Float[Array, " n+1"]:
+    def solve(rhs: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
         descent, _ = varying_alike(taps(rhs), kernel)
         return jnp.append(lax.cond(descent.any(), newton, lambda zero: zero, descent), rhs[-1])
 

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 
     from udke_jax.solvers.iterative import Scalar
 
-    Kernel = Float[Array, "k k"]
-    Planes = Float[Array, "c h w"]
+    Kernel = Float[Array, "*grid k k"]
+    Planes = Float[Array, "*cells c h w"]
     Spectrum = Complex[Array, "c h half"]
 
 
@@ -160,7 +160,9 @@ def _dct(size: int) -> Float[np.ndarray, "waves k"]:
     return waves / np.linalg.norm(waves, axis=1, keepdims=True)
 
 
-def _between(left: Float[np.ndarray, "a m"], middle: Float[Array, "m n"], right: Float[np.ndarray, "b n"]) -> Kernel:
+def _between(
+    left: Float[np.ndarray, "a m"], middle: Float[Array, "*grid m n"], right: Float[np.ndarray, "b n"]
+) -> Kernel:
     return jnp.einsum(
         "am,...mn,bn->...ab", left.astype(middle.dtype), middle, right.astype(middle.dtype), precision=HIGHEST
     )

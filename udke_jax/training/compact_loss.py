@@ -112,7 +112,7 @@ def cut_window(
         # The first stage gets the larger error, as it will from K0.
         shares = jnp.where(np.arange(stages) > 0, draw.uniform(*(0.3, 0.9) if estimates is None else (0.6, 1)), 1)
     else:
-        # The kernel networks have observation the training photos, so their errors on others are somewhat larger.
+        # The kernel networks have seen the training photos, so their errors on others are somewhat larger.
         shares = jnp.full(stages, draw.uniform(0.8, 1.3))
     known = draw.uniform() < train.known_share
     kernels = (target + shares[:, None, None] * errors).clip(None if signed else 0)

@@ -31,13 +31,15 @@ _CHOICES = {
     "train.precision": ("default", "high", "highest"),
 }
 # The fields under `camera` that each simulation does not read.
+_OF_PHOTOS = "measured_share oversharpened_share pattern_share"
+_OF_CAMERAS = f"{_OF_PHOTOS} finish_share soft_scene_share highlight_share grain_share"
+_OF_FILES = "estimate_share soft_colour_share resized_clean_share"
 _UNREAD = {
-    "plain": "finish_share oversharpened_share soft_scene_share highlight_share grain_share",
+    "plain": _OF_CAMERAS,
     "photos": "periodic_share drawn_size",
-    "wide_blur": "wrap periodic_share oversharpened_share estimate_share soft_colour_share resized_clean_share",
-    "gaussian8": "periodic_share drawn_size pools jpeg_share finish_share oversharpened_share soft_scene_share "
-    "highlight_share grain_share estimate_share soft_colour_share resized_clean_share "
-    + " ".join(f"families.{name}" for name in FAMILIES),
+    "wide_blur": f"wrap periodic_share {_OF_PHOTOS} {_OF_FILES}",
+    "gaussian8": f"periodic_share drawn_size pools jpeg_share {_OF_CAMERAS} {_OF_FILES} families."
+    + " families.".join(FAMILIES),
 }
 
 
@@ -91,9 +93,11 @@ def base_config() -> ConfigDict:
                 "jpeg_share": 0.0,  # Of examples that are compressed, with or without chroma subsampling.
                 "grey_share": 0.0,  # Of examples that are made grey, with grey noise.
                 # Of examples that a camera took: blurred in linear light and, in "photos", processed. This and the
-                # next four are not in "plain".
+                # next six are not in "plain".
                 "finish_share": 0.0,
+                "measured_share": 0.0,  # In "photos", of cameras that lie between a measured DSLR and a measured phone.
                 "oversharpened_share": 0.0,  # In "photos", of cameras that resolve little and sharpen hard.
+                "pattern_share": 0.0,  # In "photos", of scenes that say little about their blur, and are only resized.
                 "soft_scene_share": 0.0,  # Of scenes that are soft in themselves, which a model would take for blur.
                 "highlight_share": 0.0,  # Of scenes with highlights beyond white, around which a model would ring.
                 "grain_share": 0.0,  # Of pictures with smoothed grain. "wide_blur" adds a camera's processing to it.

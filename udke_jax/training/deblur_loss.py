@@ -86,20 +86,30 @@ def _judge_loss(model: Any, observation: Observation, batch: Example, train: Con
 
 
 def _candidates(example: Example, other: Kernel, known_share: float) -> tuple[Array, Array, Scalar]:
-    """Kernels that are right, distorted, turned round, too narrow or another picture's, gammas, and the trust."""
-    draw = Draws(jax.random.fold_in(example.key, 3), 90 + 4 * example.kernel.size)
+    """Kernels that are right, distorted, turned, narrow, partial or another picture's, gammas, and the trust."""
+    draw = Draws(jax.random.fold_in(example.key, 3), 94 + 4 * example.kernel.size)
     true = 1 if example.gamma is None else example.gamma
     kernels, gammas = [], []
     for _ in range(_RIVALS):
         kind = draw.uniform()
         wrong = [example.kernel[::-1, ::-1], other, _smoothed(jnp.asarray(spot(len(other))), draw.uniform(0, 2))]
-        start = jnp.select([kind < 0.08, kind < 0.16, kind < 0.22], wrong, example.kernel)
+        wrong.append(_part_of(draw, example.kernel))
+        start = jnp.select([kind < 0.06, kind < 0.14, kind < 0.2, kind < 0.34], wrong, example.kernel)
         start = jnp.where((example.kernel.max() > 0.9) & (kind < 0.7), other, start)  # The picture is sharp.
         kernels.append(_distorted(draw, start, draw.uniform(-0.4, 1).clip(0)))
         gammas.append(jnp.where(draw.uniform() < 0.7, true, draw.uniform(0.5, 2.7).clip(1)))
     shared = draw.uniform() < 0.2
     trust = jnp.where(draw.uniform() < known_share, 1, TRUST)
     return jnp.where(shared, kernels[0], jnp.stack(kernels)), jnp.stack(gammas), trust
+
+
+def _part_of(draw: Draws, kernel: Kernel) -> Kernel:
+    """A stretch of the trail around a random tap, moved to the middle, as a search that started too fine finds it."""
+    tap = jnp.array(jnp.unravel_index(jnp.searchsorted(kernel.cumsum(), draw.uniform(0, 0.99)), kernel.shape))
+    moved = jnp.roll(kernel, len(kernel) // 2 - tap, (0, 1))
+    radius2 = ((np.indices(kernel.shape) - len(kernel) // 2) ** 2).sum(0)
+    part = moved * jnp.exp(-radius2 / draw.uniform(2, len(kernel) / 4) ** 2) + 1e-12
+    return part / part.sum()
 
 
 def _extent(example: Example) -> Int[Array, " 2"]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from udke_jax.data import holdout
 from udke_jax.data.pipeline import Cached
@@ -20,7 +20,7 @@ from udke_jax.evaluation.datasets.checks import pair_shift
 from udke_jax.evaluation.datasets.pair_kernel import solve_pair
 from udke_jax.evaluation.datasets.select import Selection
 from udke_jax.imagefiles.picture import from_float, to_rgb
-from udke_jax.kernels.ops import Kernel
+from udke_jax.kernels.ops import Kernel, blurred
 from udke_jax.model.weights import parts_of
 from udke_jax.resampling import shift
 from udke_jax.storage import paths
@@ -92,8 +92,7 @@ def prepared(truth: Picture, low: Picture, scale: int, size: int, grain_as_noise
 def _exposed_alike(truth: Picture, low: Picture, kernel: Kernel, scale: int) -> Picture:
     """With the gain and the offset for each channel that fit the LR picture's shading best, away from clipping."""
     on_corner_grid = shift(truth, ((1 - scale) / 2,) * 2)
-    padded = np.pad(on_corner_grid, [(len(kernel) // 2,) * 2] * 2 + [(0, 0)], "edge")
-    degraded = signal.fftconvolve(padded, kernel[::-1, ::-1, None], "valid", (0, 1))[::scale, ::scale]
+    degraded = blurred(on_corner_grid, kernel)[::scale, ::scale]
     counted = (np.minimum(degraded, low) > 0.01) & (np.maximum(degraded, low) < 0.99)
     ours, theirs = (ndimage.gaussian_filter(side, 1.5, axes=(0, 1)) for side in (degraded, low))
     planes = []

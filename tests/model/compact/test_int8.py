@@ -17,8 +17,6 @@ from udke_jax.model.compact.int8 import IntegerNet, __name__
 from udke_jax.model.unroll import observe, surveyed, unroll
 from udke_jax.model.weights import assemble, build, weights_of
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def step_of(limits):
     return limits[1] / (127 if limits[0] else 255)

@@ -10,8 +10,6 @@ from udke_jax.model.compact import features, kernel_net
 from udke_jax.model.unroll import observe
 from udke_jax.model.weights import build
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize("scale", [2, 4])
 def test_each_ring_keeps_the_brightness_and_peaks_at_its_own_frequency(scale):

@@ -7,8 +7,6 @@ from udke_jax.degradation.space_to_depth import to_depth
 from udke_jax.model.compact.solves import weighted_solves
 from udke_jax.model.unroll import observe
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize(("scale", "centred"), [(2, False), (3, False), (4, False), (2, True), (3, True), (4, True)])
 @pytest.mark.usefixtures("inner_function")

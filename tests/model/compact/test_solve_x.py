@@ -9,8 +9,6 @@ from udke_jax.degradation.space_to_depth import to_depth, to_space
 from udke_jax.model.compact.solves import first_canvas, inside, misfit, solve_x
 from udke_jax.resampling import bicubic
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize("scale", [2, 3, 4])
 @pytest.mark.usefixtures("inner_function")

@@ -8,7 +8,6 @@ from scipy import ndimage
 
 from udke_jax.model.deblur.evidence import gather
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 TRUE = trail(13)
 GUESS = (TRUE + TRUE[::-1, ::-1]) / 2  # Its spectrum's size is nearly right, and its phase is wrong.
 EVERYWHERE = np.ones((128, 128), bool)

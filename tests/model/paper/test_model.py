@@ -14,8 +14,6 @@ from udke_jax.model.paper.model import relu_that_revives
 from udke_jax.model.unroll import observe
 from udke_jax.model.weights import build
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize("trained", [False, True])
 @pytest.mark.usefixtures("inner_function")

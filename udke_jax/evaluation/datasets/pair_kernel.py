@@ -30,7 +30,7 @@ def solve_pair(truth: Picture, low: Picture, scale: int, size: int, noise: float
     if counted[..., 0].sum() < 2 * wide**2 or 255 * np.diff(truth[::scale, ::scale], axis=1).std() < max(1, noise / 2):
         raise ValueError("it has too little detail to tell its blur")
 
-    def on_canvas(picture: Picture, side: int) -> Picture:
+    def on_canvas(picture: np.ndarray, side: int) -> Picture:
         picture = np.broadcast_to(picture, (*picture.shape[:2], 3)).astype(np.float32)
         return np.pad(picture, ((0, side - picture.shape[0]), (0, side - picture.shape[1]), (0, 0)))
 

@@ -21,7 +21,7 @@ from udke_jax.model.programs import CachedJit, Flattened, Kernels, Model, TileRe
 from udke_jax.model.unroll import Hypers, Observation, at_stage, image_step
 from udke_jax.resources import cores
 
-Update = tuple[Array, Array, UInt8[Any, "1 h w c"]]  # The solved canvas, Net_X's gain, and its input or output.
+Update = tuple[Array, Array, Any]  # The solved canvas, Net_X's gain, and its input or output.
 
 for _kind in (Layer, Layers):
     jax.export.register_namedtuple_serialization(_kind, serialized_name=f"udke_jax.{_kind.__name__}")

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from udke_jax.degradation import space_to_depth
+from udke_jax.degradation.fourier import fast_length
 from udke_jax.degradation.space_to_depth import to_space
 from udke_jax.degradation.xla import HIGHEST, NHWC, force_row_major
 from udke_jax.kernels import centre_grid
@@ -38,11 +39,7 @@ def _operator(taps: Float[Array, "batch k k"], scale: int, centred: bool) -> Blu
 
 def _margins(y: Low, margin: int = MARGIN) -> list[tuple[int, int]]:
     """For each axis: `margin` before, and after it as much more as makes a quick size for the FFT."""
-
-    def extra(length: int) -> int:
-        return next(n for n in range(length) if 30**20 % (length + n) == 0)
-
-    return [(margin, margin + extra(n + 2 * MARGIN)) for n in y.shape[1:3]]
+    return [(margin, margin + fast_length(n + 2 * MARGIN) - n - 2 * MARGIN) for n in y.shape[1:3]]
 
 
 def first_canvas(y: Low, scale: int, centred: bool = False) -> Canvas:

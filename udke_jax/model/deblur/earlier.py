@@ -45,7 +45,7 @@ class Plain(Deblur):
         return x._replace(image=solved)
 
     def best_estimate(self, measured: Measurement, size: int | None) -> Estimate:
-        found = Pyramid(Flattened(self), measured).estimate(size or widest_blur(self.config, measured.y.shape))
+        (found,) = Pyramid(Flattened(self), measured).estimate(size or widest_blur(self.config, measured.y.shape))
         if found.usable:
             return self.under(ops.resized(found.kernel, size or len(found.kernel)), TRUST)
         return self.unchanged(size, crops.is_wide(measured.y))

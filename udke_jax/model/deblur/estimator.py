@@ -17,7 +17,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from udke_jax.degradation import tone
 from udke_jax.degradation.xla import HIGHEST
-from udke_jax.kernels.sample import cubic
 from udke_jax.model.compact.kernel_net import MLP
 from udke_jax.model.config import ModelConfig
 from udke_jax.model.conv import Conv
@@ -26,6 +25,7 @@ from udke_jax.model.deblur.edge_net import EdgeNet
 from udke_jax.model.deblur.evidence import Evidence, gather
 from udke_jax.model.layers import detached_in_training, local_mean, small
 from udke_jax.model.unroll import Kernel, Observation, Weight
+from udke_jax.resampling import cubic
 
 RATIO = 2**0.5  # Between the pyramid's levels.
 COARSEST = 7  # The widest kernel's width at the first level.
@@ -194,7 +194,7 @@ def _enlarged(kernel: Float[Array, "k k"], ratio: float, size: int) -> Float[Arr
     """And centred on its centroid, to the nearest pixel."""
     old, new = (np.arange(n, dtype=np.float32) - n // 2 for n in (len(kernel), size))
     centre = jnp.rint(jnp.stack([kernel.sum(1) @ old, kernel.sum(0) @ old]))
-    down, across = cubic(jnp.abs(new[:, None] / ratio + centre[:, None, None] - old))
+    down, across = cubic(new[:, None] / ratio + centre[:, None, None] - old)
     kernel = jnp.einsum("iu,uv,jv->ij", down, kernel, across, precision=HIGHEST).clip(0) + 1e-12
     return kernel / kernel.sum()
 

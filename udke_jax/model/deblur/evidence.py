@@ -171,7 +171,7 @@ def _adjoint(field: Slopes) -> Spectrum:
     return spectrum(jnp.roll(field[0], 1, 0) + jnp.roll(field[1], 1, 1) - field[0] - field[1])
 
 
-def _power(spectrum: Spectrum) -> Float[Array, "h half"]:
+def _power(spectrum: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
     return spectrum.real**2 + spectrum.imag**2
 
 

@@ -26,7 +26,7 @@ def clipped(observation: Observation) -> Bool[Array, "batch h w 3"]:
     return inside(observation) & (observation.y > WHITE)
 
 
-def weights(observation: Observation, x: Image, kernel: Kernel) -> Image:
+def weights(observation: Observation, x: Image, kernel: Kernel) -> Float[Array, "batch h w 1"]:
     """For Solve_X: 0 for a sample that is missing, and little for one that a light of unknown power reaches.
 
     A saturated sample counts as a highlight only if its neighbours are dark, so white paper does not.

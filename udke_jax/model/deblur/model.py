@@ -12,7 +12,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from udke_jax.degradation import tone
+from udke_jax.degradation import fourier, tone
 from udke_jax.degradation.space_to_depth import to_space
 from udke_jax.estimators import crops
 from udke_jax.kernels import ops
@@ -87,11 +87,9 @@ class Deblur(Model):
 
     def run(self, observation: Observation, kernel: Kernel | None) -> tuple[Array, Array]:
         """The estimator takes all of the kernel steps first. With an unobserved margin, the batch need not wrap."""
-        from scipy.fft import next_fast_len  # Slow to import.
-
         count, h, w, _ = observation.y.shape
         size = widest_blur(self.config, (h, w)) if kernel is None else kernel.shape[-1]
-        margin = [(0, next_fast_len(n + size + 12, real=True) - n) for n in (h, w)]
+        margin = [(0, fourier.fast_length(n + size + 12) - n) for n in (h, w)]
         y = jnp.pad(observation.y, [(0, 0), *margin, (0, 0)], "symmetric")
         observation = dataclasses.replace(observation, y=y, extent=jnp.broadcast_to(jnp.array([h, w]), (count, 2)))
         if kernel is None:
@@ -177,12 +175,16 @@ class Deblur(Model):
         picture with no steep edge that the first left in doubt.
         """
         pyramid = Pyramid(Flattened(self), measured)
-        found = pyramid.estimate(size or min(_USUAL_WIDTH, widest_blur(self.config, measured.y.shape)), _STARTS)
-        if not size and found.gain - found.shortfall < _SURE and crops.is_wide(measured.y):
+        rivals = pyramid.estimate(size or min(_USUAL_WIDTH, widest_blur(self.config, measured.y.shape)), _STARTS)
+        certainty = rivals[0].gain - rivals[0].shortfall
+        if not size and certainty < _SURE and crops.is_wide(measured.y):
             wide = pyramid.estimate(min(self.config.kernel_size, max(measured.y.shape[:2]) // 3 | 1), _STARTS)
-            found = wide if wide.gain - wide.shortfall > max(found.gain - found.shortfall, 0) + 0.5 else found
-        kernel = ops.resized(found.kernel, size or len(found.kernel))
-        best = self.verdict(measured, self.under(kernel, TRUST, float(found.gamma)))
+            rivals = wide if wide[0].gain - wide[0].shortfall > max(certainty, 0) + 0.5 else rivals
+        estimates = [self.under(ops.resized(r.kernel, size or len(r.kernel)), TRUST, float(r.gamma)) for r in rivals]
+        verdicts = [self.verdict(measured, estimate) for estimate in estimates]
+        winner = -1 if verdicts[-1].gain > verdicts[0].gain + _CLEARLY else 0
+        found = rivals[winner]
+        best = verdicts[winner]
         rolled = None if size else self.under_roll(pyramid, found)
         if rolled:
             return rolled

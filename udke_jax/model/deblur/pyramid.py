@@ -22,6 +22,7 @@ from udke_jax.resampling import Axis, Grid, lanczos, resample
 
 _CANVASES, _SUPPORTS = (160, 320, 640), (31, 63, 111, 175, 255)  # Each pair is compiled once.
 _FINER = 0.3  # Decibels in favour of each finer start, since a coarse one may take the scene's own pattern for blur.
+_OTHER_CURVE = 0.6  # A difference of gammas.
 _CHEAP = 320  # A level with no more pixels on its shorter side takes little time.
 _SMALLEST = 24  # Pixels on the shorter side of the coarsest level.
 
@@ -34,11 +35,12 @@ class Pyramid:
         self.measured = measured
         self.centre = richest_place(measured.y) if centre is None else centre
 
-    def estimate(self, widest: int, starts: int = 1) -> Any:
-        """The `Judged` kernel of the picture's light: centred, and as wide as the blur turns out.
+    def estimate(self, widest: int, starts: int = 1) -> list[Any]:
+        """`Judged` kernels of the picture's light: centred, and as wide as the blur turns out.
 
         A level that is too coarse misleads, and at one that is too fine the blur is no spot. So several `starts`, an
-        octave apart, compete by Net_K's own measure until the levels become costly.
+        octave apart, compete by Net_K's own measure until the levels become costly. That says nothing of the tone
+        curve, so a loser with quite another gamma goes on too, and comes last.
         """
         side = min(self.measured.y.shape[:2])
         deepest = max(int(math.log(side / _SMALLEST, RATIO)), 0)
@@ -54,8 +56,9 @@ class Pyramid:
             if level <= costly:
                 # A start that stayed a spot risks nothing, but the picture as it is competes later anyway.
                 scores = [(r.gain > 0.3, r.gain - r.shortfall / 2 + _FINER * i) for i, r in enumerate(rivals)]
-                rivals = [rivals[scores.index(max(scores))]]
-        return rivals[0]._replace(kernel=ops.normalise(ops.trimmed(rivals[0].kernel, negligible=1e-3)))
+                best = rivals[scores.index(max(scores))]
+                rivals = [best, *(r for r in rivals if r.gain > 0.3 and abs(r.gamma - best.gamma) > _OTHER_CURVE)]
+        return [r._replace(kernel=ops.normalise(ops.trimmed(r.kernel, negligible=1e-3))) for r in rivals]
 
     def gamma_under(self, kernel: Kernel) -> float:
         """The tone curve that fits a known kernel."""

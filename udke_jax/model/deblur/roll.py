@@ -11,13 +11,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 from scipy import ndimage
 
 from udke_jax.kernels import ops
 
 Kernels = Float[np.ndarray, "places k k"]
-Places = Float[np.ndarray, "places 2"]  # Down and across from the picture's middle, in pixels.
+Places = Real[np.ndarray, "places 2"]  # Down and across from the picture's middle, in pixels.
 
 
 class Path(NamedTuple):
