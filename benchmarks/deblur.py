@@ -56,7 +56,7 @@ def row(name: str, blurred: Path, sharp: Path, restore: Restore, registered: boo
             for path in sorted(blurred.iterdir())
         ]
     )
-    return [name, len(before), before.mean(), after.mean(), (after - before).min()]
+    return [name, len(before), before.mean(), after.mean(), (after - before).min().round(2) + 0]
 
 
 def table(folder: Path, work: Path) -> str:

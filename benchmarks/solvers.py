@@ -54,7 +54,7 @@ def measure(name: str, size: str, scale: int) -> dict[str, Any]:
         np.testing.assert_allclose(
             ours[0](), expected[0].transpose(1, 2, 0) if expected.ndim == 4 else expected, atol=1e-3
         )
-    forward, backward, fft = rounds(*ours, floor, budget=0.3, least=11 if theirs else 3)
+    forward, backward, fft = rounds(*ours, floor, budget=0.3, least=21 if theirs else 3)
     row = {
         "size": size,
         "pixels": height * width,
@@ -64,8 +64,10 @@ def measure(name: str, size: str, scale: int) -> dict[str, Any]:
     }
     row |= {"FFTs": ratio(forward, fft), "+grad FFTs": ratio(backward, fft)}
     if theirs:
-        times = seconds(*ours, *theirs, budget=0.2, least=2)
-        row |= {"peer ms": 1e3 * times[2], "speed-up": times[2] / times[0], "+grad speed-up": times[3] / times[1]}
+        forward, peer = rounds(ours[0], theirs[0], budget=0.2, least=7)
+        backward, peer_backward = rounds(ours[1], theirs[1], budget=0.2, least=3)
+        row |= {"peer ms": 1e3 * np.median(peer), "speed-up": ratio(peer, forward)}
+        row |= {"+grad speed-up": ratio(peer_backward, backward)}
         row |= {"peer MB": peak_megabytes(theirs[0])}
     if name == "solve_k" and size == "516":
         row["conv ms"] = 1e3 * seconds(both_ways(partial(udke.solve_k, method="conv"), arrays, scale)[0], budget=0)[0]

@@ -13,17 +13,23 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
+from scipy import ndimage
 from scores import publish
+from shaken_set import shake
 from skimage import data
 from tabulate import tabulate
 
 UNIT = "-c", "import jax; jax.numpy.zeros(1)"
 
 
-def photos(folder: Path, sizes: list[tuple[int, int]]) -> Path:
+def photos(folder: Path, sizes: list[tuple[int, int]], shaken: bool) -> Path:
+    """`deblur` would leave a sharp picture alone, which takes less time."""
     folder.mkdir()
+    tile = data.coffee()
+    if shaken:
+        tile = ndimage.correlate(tile, shake(np.random.default_rng(0), 15)[..., None], mode="wrap")
     for number, (height, width) in enumerate(sizes):
-        Image.fromarray(np.tile(data.coffee(), (8, 7, 1))[:height, :width]).save(folder / f"{number}.jpg", quality=95)
+        Image.fromarray(np.tile(tile, (8, 7, 1))[:height, :width]).save(folder / f"{number}.jpg", quality=95)
     return folder
 
 
@@ -32,14 +38,14 @@ def timed(work: Path, *words: object) -> tuple[float, float]:
     start, env = time.perf_counter(), {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(work / "cache")}
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     _, status, usage = os.wait4(subprocess.Popen([sys.executable, *map(str, words)], env=env, **quiet).pid, 0)
-    if status:
+    if os.waitstatus_to_exitcode(status) not in (0, 3):  # A tiny crop of the shaken picture cannot be mended.
         raise RuntimeError(f"python {' '.join(map(str, words))} failed")
     return time.perf_counter() - start, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
 def rows(work: Path) -> Iterator[list[object]]:
     def row(label: str, sizes: list[tuple[int, int]], *command: object, repeats: int = 1) -> list[object]:
-        folder = photos(Path(tempfile.mkdtemp(dir=work)) / "in", sizes)
+        folder = photos(Path(tempfile.mkdtemp(dir=work)) / "in", sizes, shaken="deblur" in command)
         words = "-m", "udke_jax", *command, folder, "-o", folder.with_name("out"), "--overwrite"
         runs = [(*timed(work, *words), np.median([timed(work, *UNIT)[0] for _ in range(3)])) for _ in range(repeats)]
         seconds, memory, unit = np.median(runs, 0)

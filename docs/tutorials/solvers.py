@@ -2,7 +2,7 @@
 # # Recover a kernel, and differentiate through the solvers
 #
 # Given a sharp picture and a small, noisy one of the same scene, the blur between them is a least-squares problem.
-# `solve_k` solves it exactly, and JAX can differentiate the solution.
+# `Blur.solve_k` solves it, and JAX can differentiate the solution.
 
 # %%
 import jax
@@ -31,12 +31,13 @@ small *= alive
 # that saw beyond the edge, and `constraint="simplex"` asks for a kernel that is non-negative and sums to 1.
 
 # %%
-start = np.zeros((11, 11))
+plain = udke.Blur(np.zeros((11, 11)), scale=2)
+weighted = udke.Blur(np.zeros((11, 11)), scale=2, boundary="valid", weights=alive)
 kernels = {
     "true": true,
-    "plain": udke.solve_k(small, sharp, start, 0.1),
-    "weighted": udke.solve_k(small, sharp, start, 0.1, boundary="valid", weights=alive),
-    "and constrained": udke.solve_k(small, sharp, start, 0.1, boundary="valid", weights=alive, constraint="simplex"),
+    "plain": plain.solve_k(small, sharp, 0.1).kernel,
+    "weighted": weighted.solve_k(small, sharp, 0.1).kernel,
+    "and constrained": weighted.solve_k(small, sharp, 0.1, constraint="simplex").kernel,
 }
 errors = {name: np.linalg.norm(kernel - true) / np.linalg.norm(true) for name, kernel in kernels.items()}
 for axes, name in zip(plt.subplots(1, 4, figsize=(10, 3))[1], kernels, strict=True):
@@ -56,15 +57,15 @@ chart, scene = jnp.asarray(sharp[190:238, 10:58]), jnp.asarray(sharp[60:156, 42:
 
 
 def shoot(x: jax.Array, seed: int) -> jax.Array:
-    y = udke.degrade(x, true)
+    y = udke.Blur(true, scale=2)(x)
     return y + 0.02 * jax.random.normal(jax.random.key(seed), y.shape)
 
 
 def restore(log_alphas: jax.Array) -> jax.Array:
     alpha_k, alpha_x = jnp.exp(log_alphas)
-    kernel = udke.solve_k(shoot(chart, 0), chart, jnp.full((11, 11), 1 / 121), alpha_k)
+    blur = udke.Blur(jnp.full((11, 11), 1 / 121), scale=2).solve_k(shoot(chart, 0), chart, alpha_k)
     y = shoot(scene, 1)
-    return udke.solve_x(y, jax.image.resize(y, scene.shape, "linear"), kernel, alpha_x)
+    return blur.solve_x(y, jax.image.resize(y, scene.shape, "linear"), alpha_x)
 
 
 step = jax.jit(jax.value_and_grad(lambda log_alphas: 10 * jnp.log10(jnp.mean((restore(log_alphas) - scene) ** 2))))
