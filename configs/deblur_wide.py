@@ -13,5 +13,5 @@ def get_config() -> ConfigDict:
     config.init = "deblur"
     config.data.pages = 80
     config.camera.update(drawn_size=55, highlight_share=0.13)
-    config.train.update(patch=192, steps=13_000, learning_rate=7e-4, cooldown=0.7)
+    config.train.update(patch=192, steps=19_000, learning_rate=7e-4, cooldown=0.7)
     return config
