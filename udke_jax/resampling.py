@@ -25,7 +25,9 @@ def cubic(t: Any, a: float = -0.5) -> Any:
     """Keys' kernel, in NumPy or JAX. MATLAB and Pillow use a = -0.5; PyTorch and OpenCV use -0.75."""
     xp = t.__array_namespace__()
     t = abs(t)
-    return xp.where(t < 1, ((a + 2) * t - a - 3) * t * t + 1, xp.where(t < 2, a * (t - 1) * (t - 2) ** 2, 0))
+    inner = ((a + 2) * t - a - 3) * t * t + 1
+    outer = a * (t - 1) * (t - 2) ** 2
+    return xp.where(t < 1, inner, xp.where(t < 2, outer, 0))
 
 
 def lanczos(t: np.ndarray, lobes: int = 3) -> np.ndarray:
@@ -50,11 +52,9 @@ def bicubic(y: Picture, scale: int, offset: float = 0, a: float = -0.5, mode: st
         widths = [(reach, reach) if i == axis else (0, 0) for i in range(y.ndim)]
         before: list[slice] = [slice(None)] * axis
         padded = out.__array_namespace__().pad(out, widths, mode)
-        terms = (
-            padded[(*before, slice(tap, tap + y.shape[axis]), None)] * row.reshape(-1, *[1] * (y.ndim - axis - 1))
-            for tap, row in enumerate(weights)
-            if row.any()
-        )
+        phases = weights.reshape(*weights.shape, *[1] * (y.ndim - axis - 1))
+        windows = (padded[(*before, slice(tap, tap + y.shape[axis]), None)] for tap in range(len(weights)))
+        terms = (window * row for window, row in zip(windows, phases, strict=True) if row.any())
         out = reduce(operator.add, terms).reshape(*out.shape[:axis], -1, *out.shape[axis + 1 :])
     return out
 
@@ -110,7 +110,8 @@ def resample(
     from scipy import sparse  # Slow to import, and seldom needed.
 
     for axis in (grid.columns, grid.rows):
-        image, width = image.swapaxes(0, 1), max(axis.step, 1)
+        image = image.swapaxes(0, 1)
+        width = max(axis.step, 1)
         centres = _centres(axis)[:, None] - 0.5
         reach = math.ceil(_REACH * width)
         taps = np.floor(centres).astype(int) + np.arange(1 - reach, reach + 1)
@@ -133,7 +134,8 @@ def nearest(image: Shaped[np.ndarray, "h w c"], grid: Grid) -> Shaped[np.ndarray
 def by_area(image: Float[np.ndarray, "h w c"], grid: Grid) -> Float[np.ndarray, "height width c"]:
     """Each input pixel as a square of even brightness, which keeps its flux and does not ring. For enlarging only."""
     for axis in (grid.columns, grid.rows):
-        image, edges = image.swapaxes(0, 1), _centres(axis) - axis.step / 2
+        image = image.swapaxes(0, 1)
+        edges = _centres(axis) - axis.step / 2
         first = np.floor(edges + 1e-9).astype(int)
         share = ((first + 1 - edges) / axis.step).clip(0, 1).astype(image.dtype)[:, None, None]
         image = share * image.take(first, 0, mode="clip") + (1 - share) * image.take(first + 1, 0, mode="clip")

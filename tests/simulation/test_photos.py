@@ -8,6 +8,7 @@ from PIL import Image
 from udke_jax import recipes
 from udke_jax.kernels.sample import Draws
 from udke_jax.simulation import camera as cameras
+from udke_jax.simulation import photos
 
 
 def examples(crop, count, families=None, **changes):
@@ -17,7 +18,7 @@ def examples(crop, count, families=None, **changes):
     camera.families.update(gaussian=0.2, mixture=0.44, defocus=0.12, shake=0.16, resize=0.2)
     camera.update(wrap=True, noise_levels=(0.0,), any_noise_share=0.0, jpeg_share=0.0, grey_share=0.0, **changes)
     camera.families.update(families or {})
-    run = jax.jit(jax.vmap(lambda key: cameras.photo(key, crop / 255, np.zeros((0, 11, 11), np.float32), camera, 2)))
+    run = jax.jit(jax.vmap(lambda key: photos.photo(key, crop / 255, np.zeros((0, 11, 11), np.float32), camera, 2)))
     return jax.device_get(run(jax.random.split(jax.random.key(0), count)))
 
 

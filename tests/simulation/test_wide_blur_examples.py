@@ -5,7 +5,7 @@ import reference
 from numpy.testing import assert_allclose
 
 from udke_jax import recipes
-from udke_jax.simulation.camera import wide_blur
+from udke_jax.simulation.wide_blur import wide_blur
 
 
 @pytest.mark.usefixtures("inner_function")

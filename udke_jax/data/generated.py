@@ -48,7 +48,8 @@ def photos(name: str, draw: Callable[[int, int], Picture], count: int, side: int
 
 def pattern(seed: int, side: int) -> Picture:
     """Overlapping discs, and grids of windows and stripes seen in perspective."""
-    rng, size = np.random.default_rng(seed), side * _PATTERN_ZOOM
+    rng = np.random.default_rng(seed)
+    size = side * _PATTERN_ZOOM
     tint = rng.normal(0, 15, 3)
 
     def colour() -> tuple[int, ...]:
@@ -63,17 +64,20 @@ def pattern(seed: int, side: int) -> Picture:
         angle = rng.integers(2) * np.pi / 2 + rng.normal(0, rng.choice([0.03, 0.5]))
         turns = angle + np.array([0, np.pi / 2 + rng.normal(0, 0.25)])
         axes = np.stack([np.cos(turns), np.sin(turns)], 1) * size * rng.uniform(0.3, 0.9, (2, 1))
-        origin, tilt = rng.uniform(0.15, 0.85, 2) * size, rng.uniform(-0.6, 0.6, 2)
+        origin = rng.uniform(0.15, 0.85, 2) * size
+        tilt = rng.uniform(-0.6, 0.6, 2)
         counts = np.maximum(np.linalg.norm(axes, axis=1) / _PATTERN_ZOOM / (5 * 9 ** rng.uniform(size=2)), 1).astype(
             int
         )
         counts[1] = counts[1] if rng.uniform() < 0.6 else 1
-        cell, shade = rng.uniform(0.3, 0.9, 2) / counts, np.array(colour())
+        cell = rng.uniform(0.3, 0.9, 2) / counts
+        shade = np.array(colour())
         boxes = [(np.zeros(2), np.ones(2), colour())]
         boxes += [(at / counts, cell, tuple((shade * rng.uniform(0.8, 1)).astype(int))) for at in np.ndindex(*counts)]
         for corner, extent, fill in boxes:
             points = corner - 0.5 + extent * np.array([[0, 0], [0, 1], [1, 1], [1, 0]])
-            pen.polygon((origin + points @ axes / (1 + points @ tilt)[:, None]).ravel().tolist(), fill)
+            projected = points @ axes / (1 + points @ tilt)[:, None]
+            pen.polygon((origin + projected).ravel().tolist(), fill)
     shading = Image.fromarray(rng.uniform(0.7, 1.1, (5, 5)).astype(np.float32)).resize(
         (side, side), Image.Resampling.BICUBIC
     )
@@ -91,30 +95,37 @@ def facade(seed: int, side: int) -> Picture:
     turns = rng.integers(2) * np.pi / 2 + rng.normal(0, rng.choice([0.03, 0.3]), 2) + [0, np.pi / 2]
     depth = 1 + points @ rng.uniform(-0.25, 0.4, 2) / side
     up, along = (points @ [np.cos(turn), np.sin(turn)] / depth for turn in turns)
-    middle, contrast = rng.uniform(0.3, 0.65) + rng.normal(0, 0.04, 3), rng.uniform(0.15, 0.5)
+    middle = rng.uniform(0.3, 0.65) + rng.normal(0, 0.04, 3)
+    contrast = rng.uniform(0.15, 0.5)
 
     def bars(position: np.ndarray, period: float, count: int) -> np.ndarray:
         widths = rng.uniform(0.1, 1, count) ** 2
         return np.searchsorted(np.cumsum(widths / widths.sum())[:-1], position / period % 1)
 
-    count, bay = int(rng.integers(2, 7)), 12 * 14 ** rng.uniform()
-    bands, picture = bars(up, 16 * 20 ** rng.uniform(), count), np.empty((*up.shape, 3), np.float32)
+    count = int(rng.integers(2, 7))
+    bay = 12 * 14 ** rng.uniform()
+    bands = bars(up, 16 * 20 ** rng.uniform(), count)
+    picture = np.empty((*up.shape, 3), np.float32)
     for band in range(count):
-        kinds, where = int(rng.integers(1, 6)), bands == band
+        kinds = int(rng.integers(1, 6))
+        where = bands == band
         colours = middle + contrast * rng.uniform(-1, 1, (kinds, 1)) + rng.normal(0, 0.02, (kinds, 3))
         picture[where] = colours[bars(along[where], max(bay / rng.choice([1, 1, 2, 4]), 10), kinds)]
     picture = ndimage.gaussian_filter(picture, 0.5 * _FACADE_ZOOM, axes=(0, 1))[::_FACADE_ZOOM, ::_FACADE_ZOOM]
     # Uneven light, stains and grain.
     for width, amount in ((side / 8, 0.12), (5, 0.03), (0.7, 0.025)):
         field = ndimage.gaussian_filter(rng.normal(size=(side, side)), width, mode="wrap")
-        picture = picture * (1 + amount * rng.uniform(0.2, 1) * (field - field.mean()) / field.std())[..., None]
+        unevenness = amount * rng.uniform(0.2, 1) * (field - field.mean()) / field.std()
+        picture = picture * (1 + unevenness)[..., None]
     return picture.clip(0, 1).astype(np.float32)
 
 
 def screen(seed: int, side: int) -> Picture:
     """Panels that each hold text, controls or a drawing."""
     rng = np.random.default_rng([1, seed])
-    canvas, panels, dark = Image.new("RGB", (side, side)), [(0, 0, side, side)], rng.uniform() < 0.3
+    canvas = Image.new("RGB", (side, side))
+    panels = [(0, 0, side, side)]
+    dark = rng.uniform() < 0.3
     for _ in range(rng.integers(1, 6)):
         left, top, right, bottom = panels.pop(0)
         x, y = (round(a + (b - a) * rng.uniform(0.3, 0.7)) for a, b in ((left, right), (top, bottom)))
@@ -162,7 +173,8 @@ def page(seed: int, side: int) -> Picture:
 
 
 def _colour(rng: np.random.Generator, level: float, vivid: float) -> Colour:
-    return tuple(int(v) for v in np.clip(level + rng.normal(0, 70, 3) * (rng.uniform() < vivid), 0, 255))
+    tint = rng.normal(0, 70, 3) * (rng.uniform() < vivid)
+    return tuple(int(v) for v in np.clip(level + tint, 0, 255))
 
 
 def _ink(rng: np.random.Generator, paper: Colour, vivid: float) -> Colour:
@@ -193,11 +205,17 @@ def _words(rng: np.random.Generator, count: int) -> str:
 
 def _write(rng: np.random.Generator, panel: Image.Image, paper: Colour) -> None:
     """Lines of text, some of them ruled, on buttons or after an icon."""
-    pen, top, usual = ImageDraw.Draw(panel), int(rng.integers(12)), 11 * 5 ** (rng.uniform() ** 2)
-    name, ink = _FONTS[rng.integers(len(_FONTS))], _ink(rng, paper, 0.15)
+    pen = ImageDraw.Draw(panel)
+    top = int(rng.integers(12))
+    usual = 11 * 5 ** (rng.uniform() ** 2)
+    name = _FONTS[rng.integers(len(_FONTS))]
+    ink = _ink(rng, paper, 0.15)
     while top < panel.height:
-        size, left = round(usual * rng.choice([1, 1, 1, 0.9, 1.5])), int(rng.integers(4, 30))
-        font, text, colour = _font(name, size), _words(rng, int(rng.integers(1, 10))), ink
+        size = round(usual * rng.choice([1, 1, 1, 0.9, 1.5]))
+        left = int(rng.integers(4, 30))
+        font = _font(name, size)
+        text = _words(rng, int(rng.integers(1, 10)))
+        colour = ink
         style = rng.integers(9)
         if style == 0:
             fill = _colour(rng, rng.uniform(40, 250), 0.6)
@@ -225,12 +243,17 @@ def _write(rng: np.random.Generator, panel: Image.Image, paper: Colour) -> None:
 def _stroke(rng: np.random.Generator, size: tuple[int, int]) -> Image.Image:
     """An antialiased mask of one curve, zigzag or ellipse."""
     extent = np.array(size) * _SCREEN_ZOOM
-    mask, points = Image.new("L", (int(extent[0]), int(extent[1]))), rng.uniform(0, 1, (4, 2)) * extent
-    pen, width, kind = ImageDraw.Draw(mask), round(_SCREEN_ZOOM * 4 ** rng.uniform()), rng.integers(4)
+    mask = Image.new("L", (int(extent[0]), int(extent[1])))
+    points = rng.uniform(0, 1, (4, 2)) * extent
+    pen = ImageDraw.Draw(mask)
+    width = round(_SCREEN_ZOOM * 4 ** rng.uniform())
+    kind = rng.integers(4)
     if kind == 0:
-        pen.ellipse([*points[:2].min(0), *points[:2].max(0)], 255 if rng.uniform() < 0.3 else None, 255, width)
+        fill = 255 if rng.uniform() < 0.3 else None
+        pen.ellipse([*points[:2].min(0), *points[:2].max(0)], fill, 255, width)
     else:
         t = np.linspace(0, 1, 60)[:, None]
-        curve = (np.array([1, 3, 3, 1]) * t ** np.arange(4) * (1 - t) ** np.arange(3, -1, -1)) @ points
+        bernstein = np.array([1, 3, 3, 1]) * t ** np.arange(4) * (1 - t) ** np.arange(3, -1, -1)
+        curve = bernstein @ points
         pen.line((points if kind == 1 else curve).ravel().tolist(), 255, width, "curve")
     return mask.reduce(_SCREEN_ZOOM)

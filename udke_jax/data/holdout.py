@@ -48,7 +48,8 @@ def originals(truths: Sequence[Float[np.ndarray, "h w 3"]], photos: Sequence[Cac
 
 def show_again(pictures: Iterable[Pixels], known: Iterable[Pixels]) -> Bool[np.ndarray, " pictures"]:
     """For each picture, whether its middle is found anywhere in one of the known ones."""
-    middles = np.array([_unit(_central_square(_thumbnail(pixels))) for pixels in pictures]).reshape(-1, _SQUARE**2 // 4)
+    centres = map(_central_square, map(_thumbnail, pictures))
+    middles = np.array([_unit(square) for square in centres]).reshape(-1, _SQUARE**2 // 4)
     likeness = np.zeros(len(middles))
     for thumbnail in map(_thumbnail, known):
         turned = (thumbnail, *map(thumbnail.transpose, Image.Transpose))

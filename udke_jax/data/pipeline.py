@@ -121,7 +121,9 @@ def batches(
 
     def crop(rng: np.random.Generator) -> Pixels:
         photo = pixels(photos[int(rng.integers(len(photos)))])
-        span = min(round(side * rng.uniform(1.2, 1.7)), *photo.shape[:2]) if rng.uniform() < shrink_share else side
+        span = side
+        if rng.uniform() < shrink_share:
+            span = min(round(side * rng.uniform(1.2, 1.7)), *photo.shape[:2])
         top, left = rng.integers(np.array(photo.shape[:2]) - span + 1)
         return photo[top : top + span, left : left + span]
 

@@ -38,7 +38,9 @@ def blur(x: Float[Array, "height width c"], kernel: Float[Array, "k k"], scale: 
     filters = _pick(kernel, taps).reshape(size, span, run * scale, run)
 
     def strip(top: Int[Array, ""], rows: int) -> Float[Array, "rows samples"]:
-        lines = _cut(x, scale * top - size // 2, scale * (rows - 1) + size, size // 2, runs + span - 1, run * scale)
+        first_line = scale * top - size // 2
+        line_count = scale * (rows - 1) + size
+        lines = _cut(x, first_line, line_count, size // 2, runs + span - 1, run * scale)
         return _convolve(lines, filters, scale)[:rows].reshape(rows, -1)[:, : width // scale * channels]
 
     return _by_strips(strip, height // scale, scale * width * channels).reshape(height // scale, -1, channels)
@@ -80,7 +82,9 @@ def _by_strips(strip: Callable[[Array, int], Array], h: int, samples: int) -> Fl
 
 def _pick(taps: Float[Array, "*rows k"], index: Int[np.ndarray, "a b"]) -> Float[Array, "*rows a b"]:
     """Zero where the index lies outside."""
-    return jnp.where((index >= 0) & (index < taps.shape[-1]), taps[..., index.clip(0, taps.shape[-1] - 1)], 0)
+    count = taps.shape[-1]
+    inside = (index >= 0) & (index < count)
+    return jnp.where(inside, taps[..., index.clip(0, count - 1)], 0)
 
 
 def _cut(

@@ -88,4 +88,5 @@ def at_taps(
 def parseval(shape: tuple[int, ...]) -> Float[np.ndarray, " half"]:
     """Each column's weight in an inner product. A real FFT leaves out the mirrored ones, so the others count twice."""
     column = np.arange(shape[1] // 2 + 1)
-    return np.where((column == 0) | (2 * column == shape[1]), 1, 2) / (shape[0] * shape[1])
+    unpaired = (column == 0) | (2 * column == shape[1])
+    return np.where(unpaired, 1, 2) / (shape[0] * shape[1])

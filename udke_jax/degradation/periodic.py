@@ -19,7 +19,9 @@ def periodic_part(x: Float[Array, "*batch h w c"]) -> Float[Array, "*batch h w c
     planes = jnp.moveaxis(x, -1, -3)
     h, w = x.shape[-3:-1]
     rows, columns = ((np.eye(1, n) - np.eye(1, n, n - 1))[0].astype(x.dtype) for n in (h, w))
-    jumps = rows[:, None] * (planes[..., -1:, :] - planes[..., :1, :]) + columns * (planes[..., -1:] - planes[..., :1])
+    vertical = planes[..., -1:, :] - planes[..., :1, :]
+    horizontal = planes[..., -1:] - planes[..., :1]
+    jumps = rows[:, None] * vertical + columns * horizontal
     down = 2 * np.pi * np.fft.fftfreq(h)[:, None]
     across = 2 * np.pi * np.fft.rfftfreq(w)
     laplacian = 2 * np.cos(down) + 2 * np.cos(across) - 4

@@ -19,7 +19,8 @@ def to_levels(light: Any, gamma: Any) -> Any:
     black = _black(gamma)
     power = light * (1 - black) + black
     above = power.clip(_power(_TOE, gamma))
-    return above ** (1 / gamma) * (1 + _OFFSET) - _OFFSET + (power - above) / _power_slope(_TOE, gamma)
+    curved = above ** (1 / gamma) * (1 + _OFFSET) - _OFFSET
+    return curved + (power - above) / _power_slope(_TOE, gamma)
 
 
 def slope(levels: Any, gamma: Any) -> Any:

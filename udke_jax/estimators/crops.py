@@ -30,7 +30,9 @@ def pooled_shape(height: int, width: int) -> tuple[int, int]:
 
 
 def most_detailed(y: Picture, count: int, side: int) -> Crops:
-    y = np.pad(y, [*((0, max(side - n, 0)) for n in y.shape[:2]), (0, 0)], "edge") if min(y.shape[:2]) < side else y
+    if min(y.shape[:2]) < side:
+        lacking = [(0, max(side - n, 0)) for n in y.shape[:2]]
+        y = np.pad(y, [*lacking, (0, 0)], "edge")
     grid = np.array([math.ceil(n / side) for n in y.shape[:2]])
     while grid.prod() < count:
         grid[np.argmax(np.array(y.shape[:2]) / grid)] += 1
@@ -42,11 +44,16 @@ def most_detailed(y: Picture, count: int, side: int) -> Crops:
 def detail_beyond_noise(y: Picture, noise: float) -> float:
     """In grey levels: how much the slopes of the best crops vary beyond the noise, along their weakest direction."""
     crops = 255 * pooled(y).mean(-1)
-    count, side = len(crops), crops.shape[1] // 2
+    count = len(crops)
+    side = crops.shape[1] // 2
     coarse = crops.reshape(count, side, 2, side, 2).mean((2, 4))  # Averaging weakens the noise, and spares the edges.
-    down, across = np.diff(coarse, axis=1), np.diff(coarse, axis=2)
-    slopes = np.stack([down[..., 1:] + down[..., :-1], across[:, 1:] + across[:, :-1]]).reshape(2, -1) / 2
-    return float(np.sqrt(max(np.linalg.eigvalsh(np.cov(slopes))[0] - noise**2 / 4, 0)))
+    down = np.diff(coarse, axis=1)
+    across = np.diff(coarse, axis=2)
+    down = (down[..., 1:] + down[..., :-1]) / 2
+    across = (across[:, 1:] + across[:, :-1]) / 2
+    covariance = np.cov(down.ravel(), across.ravel())
+    weakest = np.linalg.eigvalsh(covariance)[0]
+    return float(np.sqrt(max(weakest - noise**2 / 4, 0)))
 
 
 def richest_place(y: Picture) -> Float[np.ndarray, " 2"]:
@@ -55,10 +62,9 @@ def richest_place(y: Picture) -> Float[np.ndarray, " 2"]:
     grey = ndimage.uniform_filter(y[::step, ::step].mean(-1), 3)
     down, across = (np.diff(grey, axis=axis, append=grey.take([-1], axis)) for axis in (0, 1))
     unclipped = ndimage.maximum_filter(grey, 5) < 0.97
-    a, b, c = (
-        ndimage.uniform_filter(unclipped * product, max(400 // step, 1), mode="constant")
-        for product in (down**2, down * across, across**2)
-    )
+    window = max(400 // step, 1)
+    structure_tensor = down**2, down * across, across**2
+    a, b, c = (ndimage.uniform_filter(unclipped * entry, window, mode="constant") for entry in structure_tensor)
     weakest = a + c - np.hypot(a - c, 2 * b)
     return step * np.array(np.unravel_index(weakest.argmax(), weakest.shape), float)
 
@@ -77,7 +83,8 @@ def is_wide(y: Float[np.ndarray, "h w c"]) -> bool:
     """Whether even the steepest edges climb only a small part of the picture's contrast in a short step."""
     if min(y.shape[:2]) < 4 * _LONG:
         return False
-    grey, shares = ndimage.gaussian_filter(pooled(y).mean(-1), 0.6, axes=(1, 2)), []
+    grey = ndimage.gaussian_filter(pooled(y).mean(-1), 0.6, axes=(1, 2))
+    shares = []
     for direction in np.array([(0, 1), (1, 0), (1, 1), (1, -1)]):
         length = np.hypot(*direction)
         short, long = (_largest_rise(grey, steps * direction) for steps in (_SHORT, round(_LONG / length)))

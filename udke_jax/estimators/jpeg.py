@@ -59,9 +59,8 @@ def estimate_compression(y: Float[np.ndarray, "h w c"]) -> float:
     found = coefficients(luma, *best)
     ratios = [_step(found[:, u, v]) / LUMA_STEPS[u, v] for u, v in zip(*_LOW, strict=True)]
     if not np.median(ratios):
-        ratios = [
-            r for u, v in zip(*_MIDDLE, strict=True) if 0 < (r := _step(found[:, u, v]) / LUMA_STEPS[u, v]) < 0.25
-        ]
+        middle = [_step(found[:, u, v]) / LUMA_STEPS[u, v] for u, v in zip(*_MIDDLE, strict=True)]
+        ratios = [ratio for ratio in middle if 0 < ratio < 0.25]
         ratios = ratios if len(ratios) >= 4 else [0]
     return float(min(np.median(ratios), 1.5))
 
@@ -74,4 +73,5 @@ def _step(values: Float[np.ndarray, " blocks"]) -> float:
     steps = np.arange(2, 65)
     near = np.abs(values) > steps[:, None] / 2
     fit = (np.cos(2 * np.pi * values / steps[:, None]) * near).mean(1)
-    return float(steps[fit.argmax()]) if fit.max() > 0.15 + 2.5 / np.sqrt(len(values)) else 0.0
+    chance = 0.15 + 2.5 / np.sqrt(len(values))
+    return float(steps[fit.argmax()]) if fit.max() > chance else 0.0

@@ -17,7 +17,7 @@ def estimate_noise(y: Float[np.ndarray, "h w c"], visible: Bool[np.ndarray, "h w
 
     Patches of a photo lie near a subspace, so the smallest eigenvalues of their covariance are the noise's.
     """
-    if np.array_equal(y[..., 0], y[..., -1]) and np.array_equal(y[..., 0], y[..., y.shape[-1] // 2]):
+    if (y == y[..., :1]).all():
         y = y[..., :1]
     grey = y.shape[-1] != 3
     side = 6 if grey else 4
@@ -46,7 +46,8 @@ def estimate_noise(y: Float[np.ndarray, "h w c"], visible: Bool[np.ndarray, "h w
     patches -= patches.mean(1, keepdims=True)
     strong = np.linalg.eigh(patches.T @ patches)[1][:, -size // 4 :]
     order = np.argsort(np.square(patches @ strong).sum(1))
-    variance, second = _least_variances(patches[order[: max(len(patches) // 2, min(len(patches), 40 * size))]])
+    count = max(len(patches) // 2, min(len(patches), 40 * size))
+    variance, second = _least_variances(patches[order[:count]])
     blank = variance
     if variance > 9 and len(patches) > 100 * size:  # On a page of dense lettering, few patches are blank.
         blank = _least_variances(patches[order[: len(patches) // 7]])[0]
@@ -56,7 +57,8 @@ def estimate_noise(y: Float[np.ndarray, "h w c"], visible: Bool[np.ndarray, "h w
         # Texture hardly reaches the differences between colours. In grey it fills every direction, but doubles from
         # one fifth of them to the next, while noise stays level.
         variance -= max(second - variance, 0)
-    rounded = np.abs(255 * y[::stride, ::stride] - np.rint(255 * y[::stride, ::stride])).max() < 1e-3
+    levels = 255 * y[::stride, ::stride]
+    rounded = np.abs(levels - np.rint(levels)).max() < 1e-3
     return float(np.sqrt(max(variance - rounded * _CLEAN, 0)))
 
 
@@ -93,19 +95,22 @@ def estimate_grain(
     if len(blocks := _usable_blocks(y, visible)) < 25:
         return 0.0
     power = np.square(_WAVES @ blocks @ _WAVES.T).mean(1)[:, _INNER]
-    radius, energy = _RADIUS[_INNER], power.sum(1)
+    radius = _RADIUS[_INNER]
+    energy = power.sum(1)
     rings = np.abs(_RADIUS[..., None] - radius) < 1
     rings[0, 0] = radius < 3
     rings[0, 1] = rings[1, 0] = rings[1, 1] = rings[0, 0]
     floor = energy <= np.quantile(energy, 0.08)
     for _ in range(4):  # Take in the blocks that noise of the spectrum found so far would explain.
         spectrum = rings @ power[floor].mean(0) / rings.sum(-1)
-        total, spread = spectrum[_INNER].sum(), np.sqrt(2 * np.square(spectrum[_INNER]).sum())
+        total = spectrum[_INNER].sum()
+        spread = np.sqrt(2 * np.square(spectrum[_INNER]).sum())
         floor = energy <= total + 2 * spread
     if floor.sum() < max(20, 0.12 * len(floor)) or energy[floor].std() > 1.25 * spread:
         return 0.0
     coarse, fine, finest = (spectrum[(a < _RADIUS) & (b >= _RADIUS)].mean() for a, b in ((2, 4), (4, 7), (11, 16)))
-    uneven = np.log(power[floor].mean(0) / spectrum[_INNER] + 1e-6)[radius < 9].std()
+    log_ratios = np.log(power[floor].mean(0) / spectrum[_INNER] + 1e-6)
+    uneven = log_ratios[radius < 9].std()
     excess = spectrum.mean() - white**2 - 1 / 12
     if coarse > 4.5 * fine or fine < 4 * finest or uneven > 0.15 + 2 / np.sqrt(floor.sum()):
         return 0.0

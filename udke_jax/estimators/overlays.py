@@ -70,7 +70,8 @@ def _stamps(plane: Plane, noise: float) -> tuple[bool, Mask]:
 def _energies(plane: Plane) -> tuple[Plane, Plane]:
     """In each cell, in squared grey levels: that of the finest detail, and that of the detail four pixels wide."""
     h, w = (n // CELL * CELL for n in plane.shape)
-    padded, found = np.pad(255 * plane[:h, :w], 2, "symmetric"), []
+    padded = np.pad(255 * plane[:h, :w], 2, "symmetric")
+    found = []
     for top in range(0, h, 64):  # Strips stay in the cache.
         strip = padded[top : top + 68]
         fine: Plane = np.zeros((len(strip) - 4, w), np.float32)
@@ -79,7 +80,8 @@ def _energies(plane: Plane) -> tuple[Plane, Plane]:
             [strip[i : i + len(fine), 2:-2] for i in range(5)],
             [strip[2:-2, i : i + w] for i in range(5)],
         ):
-            outer, inner = a + e - 2 * c, b + d - 2 * c
+            outer = a + e - 2 * c
+            inner = b + d - 2 * c
             fine += (outer - 4 * inner) ** 2
             coarse += outer**2
         rows = np.stack([fine / 140, coarse / 12]).reshape(2, -1, CELL, w).mean(2)
@@ -95,11 +97,11 @@ def filled(y: Float[np.ndarray, "h w c"], mask: Mask) -> Float[np.ndarray, "h w 
     h, w = mask.shape
     even = ((0, h % 2), (0, w % 2))
     known = np.pad(~mask, even).astype(np.float32)[..., None]
-    sums, counts = (
-        v[::2, ::2] + v[1::2, ::2] + v[::2, 1::2] + v[1::2, 1::2] for v in (np.pad(y, (*even, (0, 0))) * known, known)
-    )
+    known_values = np.pad(y, (*even, (0, 0))) * known
+    sums, counts = (v[::2, ::2] + v[1::2, ::2] + v[::2, 1::2] + v[1::2, 1::2] for v in (known_values, known))
     coarse = filled(sums / counts.clip(1), counts[..., 0] == 0)
-    out, at = y.copy(), np.argwhere(mask).T
+    out = y.copy()
+    at = np.argwhere(mask).T
     for channel in range(y.shape[-1]):
         out[..., channel][mask] = ndimage.map_coordinates(coarse[..., channel], at / 2 - 0.25, order=1, mode="nearest")
     return out

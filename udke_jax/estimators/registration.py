@@ -35,7 +35,7 @@ def find_shift(reference: Plane, frame: Plane, sigma: float) -> Affine:
     """To the nearest pixel, and up to a fifth of each side."""
     first, second = (band(plane, sigma) for plane in (reference, frame))
     # Levelled, so that one lamp or one moving thing does not outvote the scene.
-    first, second = (np.tanh(plane / (np.abs(plane).mean() + _FLAT)) for plane in (first, second))
+    first, second = (np.tanh(plane / _size(plane)) for plane in (first, second))
     reach = np.array(reference.shape) // 5
     products = signal.correlate(np.pad(second, reach[:, None]), first, "valid", "fft")
     if min(np.var(reference), np.var(frame)) < _FLAT:
@@ -50,26 +50,35 @@ def refine(reference: Plane, frame: Plane, start: Affine, sigma: float, affine: 
     if max(target.var(), source.var()) < _FLAT:
         return Match(start, 1)
     rim = min(round(3 * sigma), min(reference.shape) // 4)
-    places = np.indices(reference.shape)[:, rim : -rim or None : step, rim : -rim or None : step].reshape(2, -1)
+    inner = slice(rim, -rim or None, step)
+    places = np.indices(reference.shape)[:, inner, inner].reshape(2, -1)
     values, *slopes = (plane[tuple(places)] for plane in (target, *np.gradient(target)))
     places = np.vstack([places, np.ones(len(values))])
     basis = places if affine else places[2:]
     columns = np.vstack([values, *(slope * basis for slope in slopes)])
     spline = ndimage.spline_filter(source)
+    last = np.reshape(frame.shape, (2, 1)) - rim - 1
     found = start
     for _ in range(12):
         moved = (found @ places)[:2]
-        inside = ((moved >= rim) & (np.subtract(frame.shape, rim + 1) >= moved.T).T).all(0)
+        inside = ((moved >= rim) & (moved <= last)).all(0)
         if inside.sum() < 4 * len(columns):
             return Match(start, 0)
-        seen = ndimage.map_coordinates(spline, moved, mode="nearest", prefilter=False)
-        errors = seen - values * (np.abs(seen[inside]).mean() + _FLAT) / (np.abs(values[inside]).mean() + _FLAT)
-        weights = inside / (1 + (errors / (3 * np.abs(errors[inside]).mean() + _FLAT)) ** 2) ** 2
-        gain, *change = np.linalg.lstsq((columns * weights**0.5).T, seen * weights**0.5)[0]
+        warped = ndimage.map_coordinates(spline, moved, mode="nearest", prefilter=False)
+        contrast = _size(warped[inside]) / _size(values[inside])
+        errors = warped - contrast * values
+        weights = inside / (1 + (errors / _size(3 * errors[inside])) ** 2) ** 2
+        roots = np.sqrt(weights)
+        gain, *change = np.linalg.lstsq((columns * roots).T, warped * roots)[0]
         update = np.zeros((3, 3))
         update[:2, -len(basis) :] = np.reshape(change, (2, -1)) / max(gain, 0.05)
         found = found @ (np.eye(3) - update)
         if np.abs(update @ places).max() < 0.005:
             break
-    products = np.stack([seen, values]) @ (weights * np.stack([seen, values])).T
-    return Match(found, float(products[0, 1] / np.sqrt(products[0, 0] * products[1, 1] + _FLAT**2)))
+    both = np.stack([warped, values])
+    (first, shared), (_, second) = both @ (weights * both).T
+    return Match(found, float(shared / np.sqrt(first * second + _FLAT**2)))
+
+
+def _size(values: np.ndarray) -> float:
+    return np.abs(values).mean() + _FLAT

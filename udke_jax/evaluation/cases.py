@@ -129,7 +129,9 @@ def _kernels(recipe: Recipe, index: int, rng: np.random.Generator) -> dict[str, 
 def mean_of(kernels: Iterable[Kernel]) -> Kernel | None:
     kernels = list(kernels)
     size = max(map(len, kernels), default=0)
-    return np.mean([np.pad(kernel, (size - len(kernel)) // 2) for kernel in kernels], 0) if kernels else None
+    if not kernels:
+        return None
+    return np.mean([np.pad(kernel, (size - len(kernel)) // 2) for kernel in kernels], 0)
 
 
 def _mean_kernel(recipe: Recipe) -> Kernel | None:

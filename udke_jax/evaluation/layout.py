@@ -46,7 +46,8 @@ def table(caption: str, rows: Sequence[Row], scores: Sequence[Score], labels: Ma
     headings = list(dict.fromkeys(map(heading, rows)))
     lines: dict[tuple[object, ...], Line] = {}
     for row in rows:
-        rivals = [r for r in rows if (heading(r), r["scale"]) == (heading(row), row["scale"]) and _competes(r)]
+        in_column = [other for other in rows if heading(other) == heading(row) and other["scale"] == row["scale"]]
+        rivals = list(filter(_competes, in_column))
         label = f"x{row['scale']} " * several["scale"] + labels.get(row["method"], row["method"])
         quoted = row.get("quoted", False)
         line = lines.setdefault((row["scale"], row["method"], quoted), Line(label, quoted, [[] for _ in headings]))
@@ -93,7 +94,8 @@ def latex(tables: Sequence[Table]) -> str:
     written = []
     for each in tables:
         note = rf" $^\dagger${_QUOTED}" * any(line.quoted for line in each.lines)
-        width = sum(max(len(line.cells[i]) for line in each.lines) for i in range(len(each.headings)))
+        columns = zip(*(line.cells for line in each.lines), strict=True)
+        width = sum(max(map(len, column)) for column in columns)
         size = r"\small" if width <= 10 else r"\scriptsize" if width <= 16 else r"\tiny"
         body = _body(each, text.latex, r"\textbf{%s}", r"$^\dagger$", "latex_raw")
         caption = rf"\caption{{{text.latex(each.caption)}.{note}}}"

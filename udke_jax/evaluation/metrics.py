@@ -14,7 +14,8 @@ CEILING = 100.0  # dB, for an exact match: JSON has no infinity, and a mean woul
 
 
 def psnr(estimate: Float[np.ndarray, "*shape"], truth: Float[np.ndarray, "*shape"]) -> float:
-    return float(-10 * np.log10(max(np.square(estimate - truth).mean(dtype=np.float64), 10 ** (-CEILING / 10))))
+    error = np.square(estimate - truth).mean(dtype=np.float64)
+    return float(-10 * np.log10(max(error, 10 ** (-CEILING / 10))))
 
 
 def luma(rgb: Picture) -> Float[np.ndarray, "h w"]:

@@ -79,7 +79,8 @@ LEVIN_BORDER = 15
 
 def gaussian(size: int, variances: tuple[float, float], angle: float = 0, centre: float = 0) -> Kernel:
     u, v = np.indices((size, size)) - size // 2 - centre
-    along, across = u * np.cos(angle) + v * np.sin(angle), v * np.cos(angle) - u * np.sin(angle)
+    along = u * np.cos(angle) + v * np.sin(angle)
+    across = v * np.cos(angle) - u * np.sin(angle)
     kernel = np.exp(-(along**2 / variances[0] + across**2 / variances[1]) / 2)
     return kernel / kernel.sum()
 
@@ -135,6 +136,7 @@ def _blur(
 
 def _shrink(image: Float[np.ndarray, "height width c"], scale: int) -> Float[np.ndarray, "h w c"]:
     """MATLAB's imresize: Keys' cubic stretched by the scale, with mirrored borders."""
-    weights = cubic((np.arange(-3 * scale, 3 * scale + 1) - (scale - 1) / 2) / scale) / scale
+    offsets = np.arange(-3 * scale, 3 * scale + 1) - (scale - 1) / 2
+    weights = cubic(offsets / scale) / scale
     rows = ndimage.correlate1d(image, weights, 0, mode="reflect")[::scale]
     return ndimage.correlate1d(rows, weights, 1, mode="reflect")[:, ::scale]

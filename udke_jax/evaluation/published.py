@@ -19,9 +19,8 @@ def read(path: Path, scores: Collection[str], columns: Sequence[Row]) -> list[Ro
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"{path} is past the limit of {MOST_BYTES:,} bytes for a table of published figures")
     try:
-        rows = _rows(
-            str(from_bytes(path.read_bytes()).best() or ""), {_plain(name): name for name in (*_KEYS, *scores)}
-        )
+        content = str(from_bytes(path.read_bytes()).best() or "")
+        rows = _rows(content, {_plain(name): name for name in (*_KEYS, *scores)})
         found = [row | column | {"quoted": True} for column in columns for row in _of_column(rows, column, columns)]
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
@@ -63,7 +62,8 @@ def _rows(content: str, known: dict[str, str]) -> list[Row]:
         for name, cell in named.items():
             if _plain(name) not in known and _is_number(cell):  # A column of remarks is passed over.
                 raise ValueError(f"no score is named {name!r}; the columns may be {', '.join(known.values())}")
-        rows.append(_row({known[_plain(name)]: cell for name, cell in named.items() if _plain(name) in known}, number))
+        read = {known[_plain(name)]: cell for name, cell in named.items() if _plain(name) in known}
+        rows.append(_row(read, number))
     return rows
 
 

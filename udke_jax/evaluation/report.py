@@ -123,7 +123,8 @@ def _csv(rows: Sequence[Row]) -> str:
     columns = dict.fromkeys(key for row in rows for key in row)
     writer = csv.DictWriter(buffer, sorted(columns, key=_CONVENTIONS.__contains__))
     writer.writeheader()
-    writer.writerows({k: text.spreadsheet(v) if isinstance(v, str) else v for k, v in row.items()} for row in rows)
+    for row in rows:
+        writer.writerow({key: text.spreadsheet(cell) if isinstance(cell, str) else cell for key, cell in row.items()})
     return buffer.getvalue()
 
 

@@ -228,10 +228,10 @@ def _tables(rows: Sequence[Row]) -> list[layout.Table]:
     rows = sorted(rows, key=lambda row: (row["scale"], ranks.get(row["method"], 1)))
     labels = {row["method"]: row["method"].removesuffix("/") for row in rows} | _LABELS
     real = [row for row in rows if row["protocol"] == "paper"]
-    kinds = [
-        (f"x{scale}: PSNR / SSIM in RGB", [row for row in real if row["scale"] == scale], report.image_scores("rgb"))
-        for scale in dict.fromkeys(row["scale"] for row in real)
-    ]
+    kinds = []
+    for scale in dict.fromkeys(row["scale"] for row in real):
+        of_scale = [row for row in real if row["scale"] == scale]
+        kinds.append((f"x{scale}: PSNR / SSIM in RGB", of_scale, report.image_scores("rgb")))
     kinds.append(("Kernel PSNR", [row for row in real if row["method"] == "model"], [_KERNEL]))
     for protocol, kind in _GAUSSIANS.items():
         found = [row for row in rows if row["protocol"] == protocol]

@@ -179,6 +179,8 @@ def parse_iptc(picture: Picture, content: bytes | None) -> None:
 
 def pack_iptc(records: Iptc) -> bytes:
     def length(entry: bytes) -> bytes:
-        return struct.pack(">H", len(entry)) if len(entry) < 2**15 else struct.pack(">HI", 0x8004, len(entry))
+        if len(entry) < 2**15:
+            return struct.pack(">H", len(entry))
+        return struct.pack(">HI", 0x8004, len(entry))
 
     return b"".join(bytes((0x1C, *key)) + length(entry) + entry for key in sorted(records) for entry in records[key])

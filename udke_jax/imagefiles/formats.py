@@ -98,7 +98,9 @@ def list_files(folder: Path) -> list[Path]:
     """Every file below the folder that is not hidden, in name order. Each linked folder is entered once."""
     if not folder.is_dir():
         raise FileNotFoundError(f"{folder}: no such folder")
-    files, entered, pending = [], set(), [folder]
+    files = []
+    entered = set()
+    pending = [folder]
     above = set(Path(os.path.realpath(folder)).parents)  # A link to one of these is a loop as well.
     while pending:
         current = pending.pop()

@@ -87,7 +87,8 @@ class Picture:
     def shown_channels(self) -> list[int]:
         """Grey or RGB, then alpha if there is any: what a viewer would show. Three bands make a false colour."""
         plain = [*range(self.layout.colours), *self.layout.bands(self.pixels.shape[-1])]
-        return plain[: 3 if len(plain) >= 3 else 1] + ([] if self.layout.alpha is None else [self.layout.alpha])
+        colours = plain[:3] if len(plain) >= 3 else plain[:1]
+        return colours if self.layout.alpha is None else [*colours, self.layout.alpha]
 
 
 def check_limits(height: int, width: int, bands: int, pages: int = 1, samples: int = 0) -> None:

@@ -63,7 +63,8 @@ def _read_jpeg(content: bytes) -> Picture:
     auxiliary = [note for note, mark in marks.items() if re.search(mark, content)]
     # Further pictures of no stated type are those maps if the file has any, and else frames.
     types = [entry["Attribute"]["MPType"] for entry in (getattr(image, "mpinfo", None) or {}).get(0xB002, ())]
-    refuse_frames(1 + sum("Multi" in name or ("Thumbnail" not in name and not auxiliary) for name in types[1:]))
+    frames = ["Multi" in name or ("Thumbnail" not in name and not auxiliary) for name in types[1:]]
+    refuse_frames(1 + sum(frames))
     picture = _load(image)
     picture.notes += notes + auxiliary
     metadata = picture.metadata

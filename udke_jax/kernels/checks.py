@@ -73,7 +73,8 @@ def _origin_in_corner(matrix: Matrix) -> bool:
 
     weights = (matrix - np.median(matrix)).clip(0) ** 2
     peak = np.unravel_index(matrix.argmax(), matrix.shape)
-    at_corner = all(min(at, n - 1 - at) <= n // 4 for at, n in zip(peak, matrix.shape, strict=True))
+    to_edges = np.minimum(peak, np.subtract(matrix.shape, 1) - peak)
+    at_corner = bool((to_edges <= np.floor_divide(matrix.shape, 4)).all())
     return at_corner and bool(weights.any()) and variance(np.fft.fftshift(weights)) < 0.3 * variance(weights)
 
 
@@ -87,8 +88,10 @@ def _offset(matrix: Matrix) -> float:
     # A blur that was merely cut short still slopes there, and is not below zero. Raw counts are noisier.
     slope = 0.1 if sums_to_one(matrix) else 0.3
     even = level < 0 or abs(next_in - level) < slope * level
-    clear = abs(level) > 3 * rim.std() / count**0.5 and matrix.max() - level > 15 * rim.std()
-    return level if even and clear and np.ptp(matrix) and abs(level) > 0.05 * np.abs(matrix).mean() else 0
+    significant = abs(level) > 3 * rim.std() / count**0.5
+    peaked = matrix.max() - level > 15 * rim.std()
+    heavy = abs(level) > 0.05 * np.abs(matrix).mean()
+    return level if even and significant and peaked and heavy and np.ptp(matrix) else 0
 
 
 def _flattened_side(matrix: Matrix) -> int:
@@ -99,4 +102,5 @@ def _flattened_side(matrix: Matrix) -> int:
     # A flattened square repeats itself a row later.
     line = matrix.ravel()
     peaks = np.flatnonzero((line[1:-1] > line[:-2]) & (line[1:-1] > line[2:]))
-    return side if len(peaks) >= 3 and np.abs(np.diff(peaks) - side).max() <= 1 else 0
+    repeats = len(peaks) >= 3 and np.abs(np.diff(peaks) - side).max() <= 1
+    return side if repeats else 0

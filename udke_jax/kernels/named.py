@@ -25,7 +25,8 @@ def of_resizer(name: str, scale: int) -> Kernel:
     At an even scale the resizer's taps lie between those of a kernel, so they are interpolated.
     """
     taps = positions(centred_size(1, scale))
-    line = windowed_sinc(positions(6 * scale + 3)[:, None] - taps) @ RESIZERS[name](taps / scale)
+    interpolation = windowed_sinc(positions(6 * scale + 3)[:, None] - taps)
+    line = interpolation @ RESIZERS[name](taps / scale)
     return trimmed(np.outer(line, line) / line.sum() ** 2)
 
 
@@ -47,7 +48,8 @@ def parse(name: str) -> Kernel | str:
         )
     size = 2 * math.ceil(reach * width) + 1
     if kind == "gaussian":
-        weights = np.exp(-(np.hypot(positions(size)[:, None], positions(size)) ** 2) / (2 * width**2))
+        radii = np.hypot(positions(size)[:, None], positions(size))
+        weights = np.exp(-(radii**2) / (2 * width**2))
     else:  # The share of each pixel that the disk covers.
         fine = positions(9 * size) / 9
         weights = (np.hypot(fine[:, None], fine) <= width).reshape(size, 9, size, 9).mean((1, 3))

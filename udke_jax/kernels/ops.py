@@ -24,7 +24,8 @@ def normalise(kernel: ArrayLike, name: str = "kernel") -> Kernel:
     if array.sum() <= 0.05 * np.abs(array).sum():
         raise ValueError(f"{name} sums to {array.sum():.3g}, but a blur's weights must have a positive sum")
     radius = max(array.shape) // 2
-    return np.pad(array / array.sum(), [(radius - n // 2, radius - (n - 1) // 2) for n in array.shape])
+    padding = [(radius - n // 2, radius - (n - 1) // 2) for n in array.shape]
+    return np.pad(array / array.sum(), padding)
 
 
 def centroid(kernel: Kernel) -> Float[np.ndarray, " 2"]:
@@ -38,7 +39,8 @@ def ellipse(kernel: Kernel) -> tuple[float, float, float]:
     covariance = (offsets * offsets[:, None] * kernel).sum((2, 3)) / kernel.sum()
     (uu, uv), (_, vv) = covariance
     short, long = np.sqrt(np.linalg.eigvalsh(covariance).clip(0))
-    return float(long), float(short), float(np.degrees(np.arctan2(-2 * uv, vv - uu) / 2) % 180)
+    angle = np.degrees(np.arctan2(-2 * uv, vv - uu) / 2) % 180
+    return float(long), float(short), float(angle)
 
 
 def resized(kernel: Float[Any, "*batch k k"], size: int) -> Float[Any, "*batch size size"]:
@@ -108,7 +110,8 @@ def rescaled(kernel: Float[np.ndarray, "*batch k k"], factor: float) -> Float[np
         return np.stack([rescaled(each, factor) for each in kernel])
     radius = math.ceil((len(kernel) // 2 + 0.5) * factor)
     padded = np.pad(kernel, 1)
-    axis = Axis(len(padded) / 2 - (radius + 0.5) / factor, 1 / factor, 2 * radius + 1)
+    start = len(padded) / 2 - (radius + 0.5) / factor
+    axis = Axis(start, 1 / factor, 2 * radius + 1)
     out = resample(padded[..., None], Grid(axis, axis))[..., 0]
     out = out.clip(0) if kernel.min() >= 0 else out
     return out / out.sum() if out.sum() > 0 else out

@@ -60,7 +60,8 @@ def sample_kernels(key: Array, count: int, scale: int = 2, size: int | None = No
         size: Their odd side; `4 * scale + 3` by default.
     """
     size = default_size(as_scale(scale)) if size is None else size
-    if not all(isinstance(n, Integral) for n in (count, size)) or count < 0 or size < 3 or size % 2 == 0:
+    whole = isinstance(count, Integral) and isinstance(size, Integral)
+    if not whole or count < 0 or size < 3 or size % 2 == 0:
         raise ValueError(f"count is {count!r} and size {size!r}, but they must be Python integers, and size odd from 3")
     return _sample_kernels(key, int(count), int(size), as_scale(scale))
 
@@ -130,11 +131,13 @@ def _trajectory(draw: Draws, size: int, reach: Scalar) -> Kernel:
     time = np.linspace(0, 1, 4 * size, dtype=np.float32)
     cycles = np.arange(1, 13, dtype=np.float32)
     amounts = draw.normal((2, 12)) * cycles ** -draw.uniform(1.3, 2.8)
-    path = (amounts[..., None] * jnp.cos(np.pi * cycles[:, None] * time + draw.uniform(0, 7, (2, 12, 1)))).sum(1)
+    phases = np.pi * cycles[:, None] * time + draw.uniform(0, 7, (2, 12, 1))
+    path = (amounts[..., None] * jnp.cos(phases)).sum(1)
     path += draw.normal((2, 1)) * 4 * draw.uniform() ** 3 * time
     path -= path.mean(1, keepdims=True)
     path *= reach / jnp.abs(path).max()
-    down, across = jnp.exp(-0.5 * ((np.arange(size) - size // 2 - path[..., None]) / draw.uniform(0.35, 0.9)) ** 2)
+    distances = np.arange(size) - size // 2 - path[..., None]
+    down, across = jnp.exp(-0.5 * (distances / draw.uniform(0.35, 0.9)) ** 2)
     return jnp.matmul(down.T, across, precision=HIGHEST)
 
 
@@ -190,7 +193,9 @@ def _defocus(draw: Draws, points: Points, pixel: Scalar) -> Kernel:
     points = points - 0.75 * tilt  # The tilt moves the centroid by about this much.
     radius = jnp.sqrt(_radius2(draw, points, 0.12))
     disc = jax.nn.sigmoid((1.75 - radius) / jnp.maximum(draw.uniform(0.1, 0.3), 0.2 * pixel))
-    return disc * jnp.exp(-(tilt * points).sum(0)) * (1 - draw.uniform(-0.2, 0.5) * jnp.exp(-(radius**2)))
+    slope = jnp.exp(-(tilt * points).sum(0))
+    hollow = 1 - draw.uniform(-0.2, 0.5) * jnp.exp(-(radius**2))
+    return disc * slope * hollow
 
 
 def _shake(draw: Draws, points: Points, pixel: Scalar) -> Kernel:
@@ -212,7 +217,8 @@ def resizer(
     t = jnp.abs(points) * draw.uniform(1 - spread, 1 + spread)
     lanczos = jnp.sinc(t) * jnp.sinc(t / 3) * (t < 3)
     box = jnp.clip((0.5 - t) / (points[1] - points[0]) + 0.5, 0, 1)
-    line = jnp.stack([cubic(t), lanczos, jnp.maximum(1 - t, 0), box])[(draw.uniform() > jnp.array(shares)).sum()]
+    filters = jnp.stack([cubic(t), lanczos, jnp.maximum(1 - t, 0), box])
+    line = filters[(draw.uniform() > jnp.array(shares)).sum()]
     return line[:, None] * line
 
 
@@ -223,6 +229,7 @@ def _centre(kernel: Kernel) -> Kernel:
         kernel /= kernel.sum()
         mean = (kernel * grid).sum((1, 2))
         (a, b), (_, d) = (jnp.abs(kernel) * grid * grid[:, None]).sum((2, 3)) + 1e-3 * jnp.eye(2)
-        tilt = jnp.stack([d * mean[0] - b * mean[1], a * mean[1] - b * mean[0]]) / (a * d - b * b)
+        determinant = a * d - b * b
+        tilt = jnp.stack([d * mean[0] - b * mean[1], a * mean[1] - b * mean[0]]) / determinant
         kernel *= jnp.exp(-(tilt[:, None, None] * grid).sum(0))
     return kernel / kernel.sum()

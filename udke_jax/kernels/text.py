@@ -33,7 +33,7 @@ def parse(content: bytes) -> list[Matrix]:
         return []
     _check(rows, mark)
     matrix = np.array([[float(cell.replace(",", ".")) for cell in cells] for cells in rows.values()])
-    if matrix.shape[1] == 3 and len(matrix) == len(set(matrix[:, 0])) * len(set(matrix[:, 1])) > 8:
+    if matrix.shape[1] == 3 and _is_full_grid(matrix[:, 0], matrix[:, 1]):
         raise ValueError("it looks like a list of positions and weights; save the kernel as a matrix")
     blocks = np.split(matrix, np.flatnonzero(np.diff(list(rows)) > 1) + 1)
     return blocks if {len(block) for block in blocks} == {matrix.shape[1]} != {1} else [matrix]
@@ -53,9 +53,15 @@ def _numbers(cells: list[str]) -> int:
     return sum(1 for cell in cells if _is_number(cell))
 
 
+def _is_full_grid(rows: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether there is one entry for each pair of their values, and at least 3x3."""
+    return len(rows) == len(set(rows)) * len(set(columns)) > 8
+
+
 def _counts(cells: list[str]) -> bool:
     """Whether they are 0, 1, 2 or 1, 2, 3 and so on, as pandas and R number rows and columns."""
-    return len(cells) > 2 and any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
+    numberings = ([str(start + i) for i in range(len(cells))] for start in (0, 1))
+    return len(cells) > 2 and cells in numberings
 
 
 def _table(rows: Rows, mark: str) -> Rows:
@@ -67,7 +73,8 @@ def _table(rows: Rows, mark: str) -> Rows:
     if not data:
         return {}
     if mark != " ":  # A broken first or last row must not pass for a title.
-        data += [number for number, cells in rows.items() if _numbers(cells) and len(cells) == len(rows[data[0]])]
+        width = len(rows[data[0]])
+        data += [number for number, cells in rows.items() if _numbers(cells) and len(cells) == width]
     span = range(min(data), max(data) + 1)
     rows = {number: cells for number, cells in rows.items() if number in span}
     margin = min(list(map(bool, cells)).index(True) for cells in rows.values())

@@ -97,7 +97,8 @@ def _evaluation(terms: int) -> Float[np.ndarray, "6 terms"]:
 
 
 _ROWS = np.linalg.inv(_evaluation(6)).T.round(12)
-_FILTERS, _OUTPUTS = _evaluation(3), _evaluation(4)
+_FILTERS = _evaluation(3)
+_OUTPUTS = _evaluation(4)
 
 
 def winograd(x: Planes, filters: Filters) -> Float[Array, "batch h w outputs"]:
@@ -105,7 +106,8 @@ def winograd(x: Planes, filters: Filters) -> Float[Array, "batch h w outputs"]:
 
     Six 1x3 convolutions of mixed rows give four rows of output. Its rounding error is about 1e-6 of the largest output.
     """
-    (batch, h, w, _), rows = x.shape, _rows(x, 1)
+    (batch, h, w, _) = x.shape
+    rows = _rows(x, 1)
     taps = list(filters.astype(rows[0].dtype))
     products = [
         lax.conv_general_dilated(
@@ -120,17 +122,21 @@ def winograd(x: Planes, filters: Filters) -> Float[Array, "batch h w outputs"]:
 def winograd_filter_gradient(x: Planes, grad: Float[Array, "batch h w outputs"]) -> Filters:
     """The transpose of `winograd` in its filters, applied to `grad`."""
     # With a column of zeros on either side, all pixels form one list, in which a tap is an offset.
-    rows, grads, products = _rows(x, 1, columns=1), _rows(grad, 0, columns=1), []
+    rows = _rows(x, 1, columns=1)
+    grads = _rows(grad, 0, columns=1)
+    products = []
     for of_rows, of_grads in zip(_ROWS, _OUTPUTS, strict=True):
         inputs = _mix(of_rows, rows).reshape(-1, x.shape[-1])
         outputs = _mix(of_grads, grads).reshape(-1, grad.shape[-1])[1:-1]
-        products.append(jnp.stack([jnp.tensordot(inputs[j : j + len(outputs)], outputs, (0, 0)) for j in range(3)]))
+        taps = [jnp.tensordot(inputs[j : j + len(outputs)], outputs, (0, 0)) for j in range(3)]
+        products.append(jnp.stack(taps))
     return jnp.stack([_mix(weights, products) for weights in _FILTERS.T]).astype(x.dtype)
 
 
 def _rows(x: Planes, halo: int, columns: int = 0) -> list[Float[Array, "batch groups w c"]]:
     """The rows of every group of four, with `halo` more above and below, and `columns` of zeros on either side."""
-    groups, x = -(-x.shape[1] // 4), x.astype(jnp.promote_types(x.dtype, jnp.float32))
+    groups = -(-x.shape[1] // 4)
+    x = x.astype(jnp.promote_types(x.dtype, jnp.float32))
     widths = (0, 0), (halo, 4 * groups + 3 * halo - x.shape[1]), (columns, columns), (0, 0)
     padded = lax.optimization_barrier(jnp.pad(x, widths))  # Or XLA pads again inside each of the six mixtures.
     padded = padded.reshape(len(x), -1, 4, *padded.shape[2:])

@@ -45,7 +45,8 @@ def normal(key: Array | None, shape: tuple[int, ...], std: float) -> Float[Array
     if key is None:
         return jnp.zeros(shape, jnp.float32)
     size = math.prod(shape)
-    return std * jax.random.normal(key, (max(2**16, 1 << (size - 1).bit_length()),))[:size].reshape(shape)
+    drawn = max(2**16, 1 << (size - 1).bit_length())
+    return std * jax.random.normal(key, (drawn,))[:size].reshape(shape)
 
 
 def small(gain: float) -> Any:

@@ -60,8 +60,10 @@ class CachedJit:
             with jax.default_matmul_precision("highest"):
                 return function(*arguments)
 
-        self.function, self.name = function, f"{function.__module__}.{function.__name__}"
-        self.exact, self.lock = exact, threading.Lock()
+        self.function = function
+        self.name = f"{function.__module__}.{function.__name__}"
+        self.exact = exact
+        self.lock = threading.Lock()
 
     def __call__(self, model: Model | Flattened, *arguments: Any) -> Any:
         program, inputs = self._find(model, arguments)
@@ -200,6 +202,8 @@ def last_image(model: Model, observation: Observation, kernels: Array) -> Float[
 
 @cache
 def _spread(devices: tuple[Any, ...], every_stage: bool) -> Any:
-    mesh, whole, split = Mesh(np.array(devices), ("tiles",)), PartitionSpec(), PartitionSpec("tiles")
+    mesh = Mesh(np.array(devices), ("tiles",))
+    whole = PartitionSpec()
+    split = PartitionSpec("tiles")
     run = partial(_images, every_stage=every_stage)
     return jax.jit(jax.shard_map(run, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False))

@@ -75,7 +75,8 @@ def with_margin(shape: tuple[int, ...], blur: int) -> Canvas:
     halo = rounded_up(blur // 2 + 12)
     sides = [side for side in _WIDE_SIDES if side >= 4 * blur] or [320 * math.ceil(blur / 80)]
     rooms = {side: (side - blur - 4) // STEP * STEP for side in sides}
-    side = min(rooms, key=lambda side: math.prod(side * _count(n, rooms[side], halo) for n in shape[:2]))
+    areas = {side: math.prod(side * _count(n, room, halo) for n in shape[:2]) for side, room in rooms.items()}
+    side = min(areas, key=areas.__getitem__)
     return Canvas((side, side), (rooms[side], rooms[side]), halo)
 
 

@@ -111,7 +111,8 @@ def _scan(stage: Any, model: Any, state: Any, inputs: Any, remat: bool, inline: 
         inline |= stages <= model.inline_stages
         return lax.scan(jax.checkpoint(body) if remat else body, state, inputs, unroll=inline)[1]
     # Inside `lax.scan`, a prior could not update its batch statistics or random keys.
-    body, outputs = nnx.remat(stage) if remat else stage, []
+    body = nnx.remat(stage) if remat else stage
+    outputs = []
     for index in range(stages):
         state, output = body(model, state, at_stage(inputs, index))
         outputs.append(output)

@@ -192,11 +192,11 @@ def _outcome(facts: Message) -> list[str]:
 def _region_around(point: tuple[float, float], width: int, height: int) -> views.Box:
     """The point is in shares of the width and height."""
     sides = min(REGION[0], width), min(REGION[1], height)
-    corner = (
-        min(max(round((share * length - side / 2) / STEP) * STEP, 0), length - side)
-        for share, length, side in zip(point, (width, height), sides, strict=True)
-    )
-    return *corner, *sides
+    corner = []
+    for share, length, side in zip(point, (width, height), sides, strict=True):
+        start = round((share * length - side / 2) / STEP) * STEP
+        corner.append(min(max(start, 0), length - side))
+    return corner[0], corner[1], *sides
 
 
 def _text(value: float | str) -> str:

@@ -23,7 +23,8 @@ def levels_of(picture: Picture) -> Levels:
     values, _ = split_alpha(picture.pixels[::step, ::step][..., picture.shown_channels()])
     missing = nodata.find(values, picture.metadata.nodata)
     if is_fraction(values):
-        black, white = 0.0, 2.0 ** (picture.metadata.bits or 8 * values.itemsize) - 1
+        black = 0.0
+        white = 2.0 ** (picture.metadata.bits or 8 * values.itemsize) - 1
     else:
         black, white = nodata.black_and_white(values, missing)
     known = values if missing is None else values[~missing]

@@ -233,13 +233,16 @@ def expand(name: str) -> list[Path]:
         pattern = str(path.relative_to(root))
         if path.name == "**":  # Folders are searched to any depth anyway.
             pattern = pattern[:-1]
+
+        def is_hidden(match: Path) -> bool:
+            return any(part.startswith(".") and part not in path.parts for part in match.parts)
+
+        def is_wanted(match: Path) -> bool:
+            return "**" not in pattern if match.is_dir() else formats.claims_picture(match)
+
         for spelling in (pattern, pattern.replace("[", "[[]")):  # Brackets may be literal.
-            matches = [
-                match
-                for match in sorted(root.glob(spelling))
-                if not any(part.startswith(".") and part not in path.parts for part in match.parts)
-                and ("**" not in pattern if match.is_dir() else formats.claims_picture(match))
-            ]
+            visible = [match for match in sorted(root.glob(spelling)) if not is_hidden(match)]
+            matches = [match for match in visible if is_wanted(match)]
             if matches:
                 return matches
     return [path]

@@ -126,7 +126,8 @@ def levels_of(picture: Picture, first: Picture) -> tuple[float, float]:
     colour = np.ma.compressed(first.pixels[..., : first.layout.colours])
     missing = nodata.find(colour, first.metadata.nodata)
     known = colour if missing is None else colour[~missing]
-    low, high = float(known.min()), float(known.max())
+    low = float(known.min())
+    high = float(known.max())
     if is_fraction(first.pixels) or (low >= -0.5 and 0.1 < high <= 1.5):
         return 0, 1
     span = high - low or 1
@@ -137,7 +138,8 @@ def register(frames: list[Frame]) -> tuple[list[Frame], list[int]]:
     """Those that show the first one's scene, each with its map, and the indices of the others."""
     reference = frames[0].thumbnail()
     sigma = max(min(reference.shape) / 70, 1.5)
-    kept, strangers = frames[:1], []
+    kept = frames[:1]
+    strangers = []
     for index, frame in enumerate(frames[1:], 1):
         shift = registration.find_shift(reference, frame.thumbnail(), sigma)[:2, 2] * frame.shrinking
         moved = dataclasses.replace(frame, affine=registration.translation(*shift))

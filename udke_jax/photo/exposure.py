@@ -152,7 +152,9 @@ def _clipped(values: Values, shown: Values, bracket: Bracket, limits: tuple[floa
     blocks = shown.reshape(h, scale, w, scale, channels)
     bright = (values > bracket.low + bracket.span) | (blocks.max((1, 3)) > 0.97)
     dark = values < bracket.low
-    return ((bright & (bracket.low + bracket.span < limits[1])) | (dark & (bracket.low > limits[0]))).any(-1)
+    bright &= bracket.low + bracket.span < limits[1]
+    dark &= bracket.low > limits[0]
+    return (bright | dark).any(-1)
 
 
 def _placing(low: np.ndarray, extent: float, place: tuple[float, float], dtype: np.dtype) -> Bracket:

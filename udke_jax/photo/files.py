@@ -107,7 +107,10 @@ def upscale_file(
     }
     if pages[1:] and set(extras) - {"world"}:
         notes.append(f"the kernel and the figure are those of page 1 of {len(pages)}; --json gives every page's kernel")
-    facts = records[0] | ({"pages": records} if pages[1:] else {}) | {"notes": list(dict.fromkeys(notes + lost))}
+    facts = dict(records[0])
+    if pages[1:]:
+        facts["pages"] = records
+    facts["notes"] = list(dict.fromkeys(notes + lost))
     return Enlarged(content, {name: makers[name]() for name in extras}, facts)
 
 

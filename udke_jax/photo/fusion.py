@@ -6,22 +6,29 @@ So any model that restores one picture under a known kernel restores them all.
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from scipy import fft, ndimage
 
 from udke_jax.degradation import fourier, tone
+from udke_jax.imagefiles.picture import Layout
 from udke_jax.kernels import ops
+from udke_jax.model.interface import Estimate
 from udke_jax.operators.frames import Frames
+from udke_jax.photo import pipeline
 from udke_jax.photo.burst import Part
+from udke_jax.photo.options import Framing, Options, deblurring_model
+from udke_jax.photo.samples import Samples
 
 Image = Float[np.ndarray, "height width c"]
 
+TRUST = 0.9  # In the frames' kernels, from 0 to 1.
 _PRIOR = 12  # The error of the estimate so far, in grey levels. It only steadies the solve.
 _STEPS = 10  # Where samples are left out.
 
@@ -79,6 +86,26 @@ class Burst(NamedTuple):
         scene += fft.rfft2(step, axes=(0, 1)) * (power + ridge) / (power + ridge / 50)
         gain = np.asarray(fourier.transfer(jnp.float32(self.kernel()), 1, shape))[0, ..., None]
         return np.asarray(tone.to_levels(fft.irfft2(gain * scene, shape, (0, 1)), self.gamma), np.float32)
+
+    def valid(self, shape: tuple[int, ...], inside: np.ndarray | None = None) -> Bool[np.ndarray, "n h w 1"]:
+        """The samples whose blur lies where x is known: inside the picture, and short of the canvas's edges."""
+        known = np.zeros((self.scale * shape[0], self.scale * shape[1], 1), np.float32)
+        known[1:-1, 1:-1] = 1 if inside is None else inside[1:-1, 1:-1]
+        reach = np.abs(self.kernels) / np.abs(self.kernels).sum((1, 2), keepdims=True)
+        covered = np.array(Frames(np.asarray(reach, np.float32), self.scale)(known)) > 0.98
+        rim = -(-(self.kernels.shape[-1] // 2) // self.scale)
+        return covered & np.pad(np.ones(np.subtract(shape, 2 * rim), bool), rim)[..., None]
+
+    def restored(self, y: Image, options: Options) -> Image:
+        """The equivalent frame y, by the deblurring model."""
+        deblur: Any = deblurring_model(None)
+        options = dataclasses.replace(options, framing=Framing(1), model=deblur, noise=self.precision**-0.5)
+        return through_pipeline(y, options, deblur.under(self.kernel(), TRUST, self.gamma)).image
+
+
+def through_pipeline(y: Image, options: Options, blur: Estimate | None = None) -> pipeline.Restored:
+    plan = options.plan(y.shape)._replace(blur=blur)
+    return pipeline.run(Samples(y.clip(0, 1), Layout(y.shape[-1], None)), plan)
 
 
 @jax.jit

@@ -74,7 +74,8 @@ class Framing:
 
     def grid(self, height: int, width: int) -> Grid:
         """As with ordinary resizers, the output covers its input exactly, whatever rounding did to its size."""
-        (x, y, w, h), factor = self.box(height, width), self.factor(height, width)
+        (x, y, w, h) = self.box(height, width)
+        factor = self.factor(height, width)
 
         def axis(start: int, length: int) -> Axis:
             step = length / (size := round(length * factor))
@@ -85,10 +86,9 @@ class Framing:
     def context(self, height: int, width: int, margin: int) -> tuple[slice, slice]:
         """The rows and columns that the model has to see."""
         x, y, w, h = self.box(height, width)
-        rows, columns = (
-            slice(max(start - margin, 0) // tiles.STEP * tiles.STEP, min(start + length + margin, end))
-            for start, length, end in ((y, h, height), (x, w, width))
-        )
+        top, left = (max(start - margin, 0) // tiles.STEP * tiles.STEP for start in (y, x))
+        rows = slice(top, min(y + h + margin, height))
+        columns = slice(left, min(x + w + margin, width))
         return rows, columns
 
 
@@ -141,7 +141,8 @@ class Options:
         centred = framing.align == "center"
         scale = model.config.scale
         shift = 0 if factor == scale and not centred else (scale - 1) / 2
-        box, grid = framing.box(*size), framing.grid(*size)
+        box = framing.box(*size)
+        grid = framing.grid(*size)
         plan = Plan(self, model, shape, factor, box, context, grid, centred, shift, restored)
         if (plan.kernel_size or 0) > (widest := min(WIDEST_KERNEL, max(min(size) // 2, 3))):
             raise ValueError(

@@ -133,7 +133,8 @@ def _normalise(samples: Samples, plan: Plan, channels: slice) -> Exposure:
 
 
 def _measure(band: Exposure, bracket: exposure.Bracket, samples: Samples, plan: Plan) -> Measurement:
-    model, y = plan.model, bracket.show(band.values)
+    model = plan.model
+    y = bracket.show(band.values)
     noise = 255 * math.hypot(band.noise, (model.grain_as_noise or 0) * band.grain)
     level = min(noise / bracket.span, 255)
     # What the file states of its compression counts only if the pixels show none.
@@ -146,7 +147,8 @@ def _given_blur(measured: Measurement, plan: Plan) -> Estimate | None:
         return None
     if isinstance(given, str):
         return model.known_blur(measured, named.of_resizer(given, model.config.scale), plan.centred)
-    kernel, zoom = np.asarray(given), plan.factor / model.config.scale
+    kernel = np.asarray(given)
+    zoom = plan.factor / model.config.scale
     if zoom != 1:
         kernel = _centred(kernel, plan)
         kernel = ops.trimmed(kernel, int(model.stage_kernel_size * zoom) | 1) if kernel.ndim == 2 else kernel
@@ -176,7 +178,8 @@ def _estimated_blur(measured: Measurement, colour: Exposure, plan: Plan) -> Esti
 
 def _reported(blur: Estimate, plan: Plan) -> Float[np.ndarray, "*grid k k"]:
     """The kernel in output pixels. One that was given in those is not resampled there and back."""
-    zoom, given = plan.factor / plan.model.config.scale, plan.options.kernel
+    zoom = plan.factor / plan.model.config.scale
+    given = plan.options.kernel
     if zoom != 1 and isinstance(given, np.ndarray):
         return np.array(_centred(given, plan), np.float32)
     return np.array(ops.rescaled(blur.kernel if blur.grid is None else blur.grid, zoom), np.float32)
@@ -214,7 +217,8 @@ def _restore(
             return restore(plan, brackets[index], blur, integers, None if index else report, dtype)
 
         def merged(stage: int) -> Image:
-            values, kernel = band.values[plan.context], ops.trimmed(blur.kernel, plan.model.stage_kernel_size)
+            values = band.values[plan.context]
+            kernel = ops.trimmed(blur.kernel, plan.model.stage_kernel_size)
             image = exposure.merge(lambda i: in_bracket(i)[stage], values, band.brackets, len(kernel), samples.limits)
             return flux.back_project(image, values, kernel, plan.shift, plan.options.strength, samples.limits)
 

@@ -43,11 +43,9 @@ def panels(rows: Sequence[Sequence[Panel]], title: str = "", inches: float = 2.6
 def detailed_crop(picture: Real[np.ndarray, "h w c"], side: int) -> tuple[slice, slice]:
     """Where the picture has the most edges."""
     h, w = picture.shape[:2]
-    crops = [
-        (slice(top, top + side), slice(left, left + side))
-        for top in np.linspace(0, max(h - side, 0), 9).astype(int)
-        for left in np.linspace(0, max(w - side, 0), 9).astype(int)
-    ]
+    tops = np.linspace(0, max(h - side, 0), 9).astype(int)
+    lefts = np.linspace(0, max(w - side, 0), 9).astype(int)
+    crops = [np.s_[top : top + side, left : left + side] for top in tops for left in lefts]
     return max(crops, key=lambda crop: np.abs(np.diff(picture[crop][..., 0].astype(np.float32))).sum())
 
 

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     Table = Float[Array, "p p lags lags"]
 
 # Products of spectra to hold at once. A CPU's stay in its cache, and an accelerator pays for each turn of a loop.
-_CPU_BLOCK, _BLOCK = 2**20, 2**27
+_CPU_BLOCK = 2**20
+_BLOCK = 2**27
 
 
 def by_conv(groups: Sequence[Planes], reach: int) -> Table:
@@ -79,7 +80,8 @@ def from_spectra(groups: Sequence[Complex[Array, "p c h half"]], w: int, reach: 
         if most >= h:
             return jax.vmap(row)(spectra)
         # A remainder costs a copy of the spectra, so a divisor of the height is better unless it is small.
-        rows = max((n for n in range(most // 4 + 1, most + 1) if h % n == 0), default=most)
+        divisors = [n for n in range(most // 4 + 1, most + 1) if h % n == 0]
+        rows = max(divisors, default=most)
         return lax.map(row, spectra, batch_size=rows)
 
     spectra = [jnp.moveaxis(group, 2, 0) for group in groups]

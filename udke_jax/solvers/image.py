@@ -162,7 +162,8 @@ def _preconditioner(inverse_of: Callable[..., Operator], diagonal: Scalar, weigh
     lack = by_channel(share * ridge / whole) / sums + (typical == 0)  # 1 - typical, but exact.
     inverse = inverse_of(typical / jnp.where(diagonal > 0, diagonal, 1), lack)
     coupled = jnp.minimum(share / jnp.where(typical > 0, typical, 1), 1)
-    return lambda v: jnp.sqrt(coupled) * inverse(jnp.sqrt(coupled) * v) + (1 - coupled) * v
+    root = jnp.sqrt(coupled)
+    return lambda v: root * inverse(root * v) + (1 - coupled) * v
 
 
 def power_of(kernel: Kernel, scale: int, shape: tuple[int, ...]) -> Float[Array, "h half"]:

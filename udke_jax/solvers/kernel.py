@@ -222,7 +222,8 @@ def _solve_checked(cost: Cost, options: _Options) -> _Attempt:
         inverse = factor.root
         kernel += step
         shrink = (factor.weight - fixed.alpha + fixed.rounding) / factor.least  # Of the error, by a refinement.
-        solved = (shrink < 0.3) & (shrink * _norm(step) <= tolerance(step) / 8 * _norm(kernel))
+        error = shrink * _norm(step)
+        solved = (shrink < 0.3) & (error <= tolerance(step) / 8 * _norm(kernel))
         easy = shrink < 32 * tolerance(step)
         well_posed = (shrink < 0.3) | (fixed.alpha >= fixed.rounding / 30)
     else:
@@ -239,7 +240,8 @@ def _solve_checked(cost: Cost, options: _Options) -> _Attempt:
         sizes = jnp.abs(last) if options.constraint else _norm(last) / last.size**0.5
         start = last + 0.1 * attempts * sizes * _probe(last)
         kernel = minimise(fixed, _preconditioner(inverse, options), start, options.constraint)
-        returned = (attempts > 0) & (_norm(kernel - last) <= 2 * tolerance(last) * _norm(last))
+        unmoved = _norm(kernel - last) <= 2 * tolerance(last) * _norm(last)
+        returned = (attempts > 0) & unmoved
         return kernel, jnp.isfinite(kernel).all() & (well_posed | returned), attempts + 1
 
     def unfinished(state: tuple) -> Flag:
@@ -282,7 +284,8 @@ def _solve_dual(cost: Cost, wanted: Flag) -> Kernel:
     # This form forgets the weights as alpha vanishes, which is right only while every sample can be fitted.
     resolved &= cost.underdetermined | ((weights == 0) | (weights == weights.max())).all()
     # A residual that is all rounding error could not be fitted.
-    rounded = jnp.abs(residual * (weights > 0)).max() <= 8 * eps * jnp.sqrt(diagonal) * _norm(cost.prior)
+    largest_residual = jnp.abs(residual * (weights > 0)).max()
+    rounded = largest_residual <= 8 * eps * jnp.sqrt(diagonal) * _norm(cost.prior)
     step, error = solve(residual - lax.stop_gradient(rounded * residual), wanted & resolved)
     kernel = cost.prior + step
     return nan_unless(~wanted | resolved & (error <= tolerance(kernel) * _norm(kernel)), kernel)
@@ -322,4 +325,5 @@ def _attach(cost: Cost, kernel: Kernel, inverse: Array, options: _Options, refin
         return jnp.append(lax.cond(descent.any(), newton, lambda zero: zero, descent), rhs[-1])
 
     rhs = jnp.append(jnp.zeros_like(kernel), 1)
-    return kernel + taps(lax.custom_linear_solve(equations, rhs, lambda _, v: solve(v), lambda _, v: solve(v)))
+    step = lax.custom_linear_solve(equations, rhs, lambda _, v: solve(v), lambda _, v: solve(v))
+    return kernel + taps(step)

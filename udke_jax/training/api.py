@@ -20,7 +20,7 @@ from udke_jax.model.interface import Model
 from udke_jax.model.weights import build, parts_of
 from udke_jax.operators.blur import Blur
 from udke_jax.resampling import shift
-from udke_jax.simulation import camera, gaussian8, plain
+from udke_jax.simulation import gaussian8, photos, plain, wide_blur
 from udke_jax.simulation.example import Example, margin, non_negative
 from udke_jax.training.compact_loss import compact_loss
 from udke_jax.training.config import family, model_config, refuse_unread, split_list, with_defaults
@@ -30,8 +30,8 @@ from udke_jax.training.losses import paper_loss
 Simulator = Callable[[Array, Array], Example]  # From a key and one picture, without a batch axis.
 SIMULATIONS = {
     "plain": plain.simulate,
-    "photos": camera.photo,
-    "wide_blur": camera.wide_blur,
+    "photos": photos.photo,
+    "wide_blur": wide_blur.wide_blur,
     "gaussian8": gaussian8.simulate,
 }
 

@@ -41,7 +41,8 @@ WIENER_WEIGHT = 6  # Against that of the kernel's own error.
 def compact_loss(model: Model, batch: Example, train: ConfigDict, signed: bool = False) -> Metrics:
     """Of the parts that `train.learn` names; XLA drops the work of the others. `signed` kernels have negative lobes."""
     observation = surveyed(model, observe(batch.y, batch.noise, batch.compression))
-    trace, size = unroll(model, observation, remat=train.remat), model.stage_kernel_size
+    trace = unroll(model, observation, remat=train.remat)
+    size = model.stage_kernel_size
     operator = dataclasses.replace(batch.operator, kernel=resized(batch.blur, size))
     batch = batch._replace(kernel=resized(batch.kernel, size), operator=operator)
     # Without Net_K, the kernels come from K0 alone.
@@ -56,10 +57,12 @@ def compact_loss(model: Model, batch: Example, train: ConfigDict, signed: bool =
             cut = partial(cut_window, train=train, stages=model.config.stages, signed=signed)
             part = jax.vmap(cut)(batch, lax.stop_gradient(estimates))
             observation = dataclasses.replace(observation, y=part.y, known=part.known.astype(jnp.float32))
-            images, truth = unroll(model, observation, part.kernels.swapaxes(0, 1), train.remat).images, part.x
+            images = unroll(model, observation, part.kernels.swapaxes(0, 1), train.remat).images
+            truth = part.x
         error = image_error(images, truth, train)
         metrics |= {"image_loss": over_stages(image_distance(error, train), train), **image_metrics(error)}
-    return {"loss": jnp.asarray(metrics.get("image_loss", 0) + train.gamma * metrics.get("kernel_loss", 0)), **metrics}
+    total = metrics.get("image_loss", 0) + train.gamma * metrics.get("kernel_loss", 0)
+    return {"loss": jnp.asarray(total), **metrics}
 
 
 def _kernel_loss(
@@ -70,13 +73,15 @@ def _kernel_loss(
     signed: bool,
 ) -> Metrics:
     """On K0, and on the stages' kernels if they are given."""
-    truth, scale = batch.blur if signed else batch.kernel, batch.x.shape[1] // batch.y.shape[1]
+    truth = batch.blur if signed else batch.kernel
+    scale = batch.x.shape[1] // batch.y.shape[1]
     estimates = [first[None]] if kernels is None else [first[None], kernels]
     metrics = kernel_metrics(first, estimates[-1], truth)
     losses = [kernel_distance(found - truth, train, scale) for found in estimates]
     if signed:
         wiener = [jnp.log1p(wiener_loss(found, batch)).mean(1) for found in estimates]
-        losses, metrics["kernel_harm"] = [*losses, *(WIENER_WEIGHT * each for each in wiener)], wiener[-1][-1]
+        losses += [WIENER_WEIGHT * each for each in wiener]
+        metrics["kernel_harm"] = wiener[-1][-1]
     return {**metrics, "kernel_loss": jnp.asarray(sum(over_stages(loss, train) for loss in losses))}
 
 
@@ -98,7 +103,8 @@ def cut_window(
 
     `estimates` are each stage's, or K0 alone. Without them the errors are made up.
     """
-    draw, scale = Draws(jax.random.fold_in(example.key, 1), 16), len(example.x) // len(example.y)
+    draw = Draws(jax.random.fold_in(example.key, 1), 16)
+    scale = len(example.x) // len(example.y)
     side = min((train.window or train.patch) // scale, *example.y.shape[:2])
     corners = draw.uniform(0, jnp.array(example.y.shape[:2]) - side + 1, (2, 2)).astype(jnp.int32)
     first, second = (lax.dynamic_slice(example.y, (top, left, 0), (side, side, 3)) for top, left in corners)
@@ -110,7 +116,8 @@ def cut_window(
     errors = _distort(draw, example.kernel) - example.kernel if estimates is None else estimates - target
     if errors.ndim == 2:
         # The first stage gets the larger error, as it will from K0.
-        shares = jnp.where(np.arange(stages) > 0, draw.uniform(*(0.3, 0.9) if estimates is None else (0.6, 1)), 1)
+        later = draw.uniform(0.3, 0.9) if estimates is None else draw.uniform(0.6, 1)
+        shares = jnp.where(np.arange(stages) > 0, later, 1)
     else:
         # The kernel networks have seen the training photos, so their errors on others are somewhat larger.
         shares = jnp.full(stages, draw.uniform(0.8, 1.3))
@@ -128,7 +135,8 @@ def _distort(draw: Draws, kernel: Float[Array, "k k"]) -> Float[Array, "k k"]:
     lost = draw.uniform(0, 0.7)
     smooth = (1 - lost) * kernel + lost * jax.nn.softmax(-radius2 / 2, (0, 1))
     width, stretch, skew = draw.normal((3,))
-    change = 0.13 * width * radius2 + 0.1 * (stretch * (u * u - v * v) + 2 * skew * u * v) / (uu + vv)
+    ellipticity = stretch * (u * u - v * v) + 2 * skew * u * v
+    change = 0.13 * width * radius2 + 0.1 * ellipticity / (uu + vv)
     distorted = smooth * jnp.exp(2 * jnp.tanh(change / 2))
     return distorted / distorted.sum()
 
@@ -138,9 +146,11 @@ def wiener_loss(estimates: Float[Array, "stages batch k k"], batch: Example) -> 
 
     A kernel's own error treats too wide and too narrow alike. Too wide costs far more, and most on a soft scene.
     """
-    scale, size = batch.x.shape[1] // batch.y.shape[1], estimates.shape[-1]
+    scale = batch.x.shape[1] // batch.y.shape[1]
+    size = estimates.shape[-1]
     side = max(16 * scale, size)
-    grey = jnp.pad(batch.x[..., 1], [(0, 0), *((0, max(side - n, 0)) for n in batch.x.shape[1:3])], "symmetric")
+    lacking = [(0, max(side - n, 0)) for n in batch.x.shape[1:3]]
+    grey = jnp.pad(batch.x[..., 1], [(0, 0), *lacking], "symmetric")
     rows, columns = (n // side for n in grey.shape[1:])
     blocks = grey[:, : rows * side, : columns * side].reshape(-1, rows, side, columns, side).swapaxes(2, 3)
     window = np.outer(*[np.hanning(side + 2)[1:-1].astype(np.float32)] * 2)
@@ -151,7 +161,8 @@ def wiener_loss(estimates: Float[Array, "stages batch k k"], batch: Example) -> 
     def transfer(kernels: Array) -> Array:
         return fourier.spectrum(jnp.pad(kernels, [(0, 0)] * (kernels.ndim - 2) + [(0, side - size)] * 2))
 
-    true, damping = transfer(batch.blur), (0.004 + batch.noise**2 / 600 + batch.compression / 15)[:, None, None]
+    true = transfer(batch.blur)
+    damping = (0.004 + batch.noise**2 / 600 + batch.compression / 15)[:, None, None]
     sampled = np.maximum(np.abs(np.fft.fftfreq(side))[:, None], np.fft.rfftfreq(side)) <= 0.5 / scale
 
     def restored(gain: Array) -> Array:

@@ -36,19 +36,25 @@ def deblur_loss(model: Deblur, batch: Example, train: ConfigDict) -> Metrics:
     observation = dataclasses.replace(observation, extent=jax.vmap(_extent)(batch))
     if train.learn == "judge":
         return _judge_loss(model, observation, batch, train)
-    metrics = {} if train.learn == "image" else estimator_loss(model.net_k0, observation, batch, train.window)
-    metrics |= {} if train.learn == "first_kernel" else _restorer_loss(model, observation, batch, train)
-    return {"loss": jnp.asarray(metrics.get("image_loss", 0) + train.gamma * metrics.get("kernel_loss", 0)), **metrics}
+    metrics: Metrics = {}
+    if train.learn != "image":
+        metrics |= estimator_loss(model.net_k0, observation, batch, train.window)
+    if train.learn != "first_kernel":
+        metrics |= _restorer_loss(model, observation, batch, train)
+    total = metrics.get("image_loss", 0) + train.gamma * metrics.get("kernel_loss", 0)
+    return {"loss": jnp.asarray(total), **metrics}
 
 
 def _restorer_loss(model: Deblur, observation: Observation, batch: Example, train: ConfigDict) -> Metrics:
     kernel, trust = jax.vmap(partial(_final_kernel, known_share=train.known_share))(batch)
-    given, inside = jnp.stack([kernel] * model.config.stages), margins.inside(observation)
+    given = jnp.stack([kernel] * model.config.stages)
+    inside = margins.inside(observation)
     observation = dataclasses.replace(observation, known=trust, gamma=jax.vmap(_final_gamma)(batch))
     images = unroll(model, observation, given, train.remat, inline=True).images
     # A light may be far brighter than the white at which the truth was clipped.
     errors = jnp.where(batch.x >= 1, images.clip(max=1), images) - batch.x, batch.y - batch.x
-    after, before = (jnp.log1p((inside * e**2).mean((-3, -2, -1)) / inside.mean((1, 2, 3)) / 4e-5) for e in errors)
+    squared = ((inside * error**2).mean((-3, -2, -1)) / inside.mean((1, 2, 3)) for error in errors)
+    after, before = (jnp.log1p(value / 4e-5) for value in squared)
     return {"image_loss": over_stages(after.mean(1), train), "gain": 10 / np.log(10) * (before - after[-1]).mean()}
 
 
@@ -89,7 +95,8 @@ def _candidates(example: Example, other: Kernel, known_share: float) -> tuple[Ar
     """Kernels that are right, distorted, turned, narrow, partial or another picture's, gammas, and the trust."""
     draw = Draws(jax.random.fold_in(example.key, 3), 94 + 4 * example.kernel.size)
     true = 1 if example.gamma is None else example.gamma
-    kernels, gammas = [], []
+    kernels = []
+    gammas = []
     for _ in range(_RIVALS):
         kind = draw.uniform()
         wrong = [example.kernel[::-1, ::-1], other, _smoothed(jnp.asarray(spot(len(other))), draw.uniform(0, 2))]
@@ -114,8 +121,10 @@ def _part_of(draw: Draws, kernel: Kernel) -> Kernel:
 
 def _extent(example: Example) -> Int[Array, " 2"]:
     """Some patches lose a margin, as tiles do."""
-    draw, kernel = Draws(jax.random.fold_in(example.key, 1), 4), example.kernel
-    width = 2 * (np.abs(np.indices(kernel.shape) - len(kernel) // 2) * (kernel > 0.02 * kernel.max())).max((1, 2))
+    draw = Draws(jax.random.fold_in(example.key, 1), 4)
+    kernel = example.kernel
+    distances = np.abs(np.indices(kernel.shape) - len(kernel) // 2)
+    width = 2 * (distances * (kernel > 0.02 * kernel.max())).max((1, 2))
     margin = (draw.uniform(shape=(2,)) < 0.4) * (width + draw.uniform(2, 14, (2,)))
     return jnp.array(example.y.shape[:2]) - margin.astype(jnp.int32)
 

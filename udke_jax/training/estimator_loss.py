@@ -49,7 +49,8 @@ def estimator_loss(estimator: Estimator, observation: Observation, batch: Exampl
         harm = (0.15 if level else 1) * shortfall / _DECIBELS
         curve = (0.4 if level else 1.2) * spread * jnp.hypot(found.gamma - gamma, 0.1)
         edges = _edge_error(shrink(truth, factor), shrunk, found)
-        losses.append((distance + harm + curve + 2 * edges + 0.1 * jnp.log1p(misjudged**2).sum(0)).mean())
+        judgement = 0.1 * jnp.log1p(misjudged**2).sum(0)
+        losses.append((distance + harm + curve + 2 * edges + judgement).mean())
     return {
         "kernel_loss": (sum(losses) + losses[-1]) / (len(losses) + 1),
         "kernel_distance": distance[-1].mean(),
@@ -66,8 +67,11 @@ def _edge_error(truth: Observation, shrunk: Observation, found: Judged) -> Float
     def of_one(predicted: Array, x: Array, gamma: Scalar, kernel: Kernel) -> Scalar:
         wanted = slopes(moved(tone.to_light(x, gamma).mean(-1, keepdims=True), kernel)[..., 0])
         size = energy(wanted)
-        weights = (predicted != 0).any(0) / jnp.sqrt(smoothed(size, 2) + 0.3 * size.mean() + 1e-6)
-        return jnp.log(((weights * energy(predicted - wanted)).sum() + 0.1) / ((weights * size).sum() + 0.1) + 0.03)
+        valid = (predicted != 0).any(0)
+        weights = valid / jnp.sqrt(smoothed(size, 2) + 0.3 * size.mean() + 1e-6)
+        error = (weights * energy(predicted - wanted)).sum() + 0.1
+        total = (weights * size).sum() + 0.1
+        return jnp.log(error / total + 0.03)
 
     gammas = jnp.concatenate([shrunk.gamma[None], found.gamma[:-1]])  # type: ignore[index]
     given = lax.stop_gradient((gammas, found.kernel))
@@ -77,7 +81,8 @@ def _edge_error(truth: Observation, shrunk: Observation, found: Judged) -> Float
 def moved(truth: Float[Array, "h w c"], kernel: Kernel) -> Float[Array, "h w c"]:
     """As a restoration under this kernel is moved by the kernel's centroid."""
     places = np.arange(len(kernel), dtype=np.float32) - len(kernel) // 2
-    down, across = (kernel.sum(1) * places).sum(), (kernel.sum(0) * places).sum()
+    down = (kernel.sum(1) * places).sum()
+    across = (kernel.sum(0) * places).sum()
     angles = down * np.fft.fftfreq(len(truth))[:, None] + across * np.fft.rfftfreq(truth.shape[1])
     spectrum = fourier.spectrum(jnp.moveaxis(truth, -1, 0)) * jnp.exp(-2j * np.pi * angles)
     return jnp.moveaxis(fourier.planes(spectrum, truth.shape[:2]), 0, -1)
@@ -90,14 +95,18 @@ def _errors(kernel: Kernel, truth: Kernel, noise: Scalar, factor: float) -> tupl
     """
     angles = 2 * np.pi * np.fft.fftfreq(len(kernel) + 9).astype(np.float32)
     rough = np.add.outer(*[4 * np.sin(angles / 2) ** 2] * 2)
-    scene, weights = 1 / (rough + 0.01), 1 / (rough + 0.15)
-    found, true = _transfer(kernel, angles), _transfer(truth, angles / factor)
+    scene = 1 / (rough + 0.01)
+    weights = 1 / (rough + 0.15)
+    found = _transfer(kernel, angles)
+    true = _transfer(truth, angles / factor)
     true_here = true * _best_shift(lax.stop_gradient(weights * found * true.conj()), angles)
     distance = jnp.log(_power(found - true_here, weights) / _power(true, weights) + 0.004)
 
     def restored(assumed: Spectrum, actual: Spectrum) -> Scalar:
         wiener = assumed.conj() / (assumed.real**2 + assumed.imag**2 + (2 * noise + 0.002) * rough)
-        return _DECIBELS * jnp.log(_power(1 - wiener * actual, scene) + 2 * noise * _power(wiener, 1) + 0.02)
+        blur_left = _power(1 - wiener * actual, scene)
+        noise_passed = 2 * noise * _power(wiener, 1)
+        return _DECIBELS * jnp.log(blur_left + noise_passed + 0.02)
 
     untouched = _DECIBELS * jnp.log(_power(1 - true, scene) + 2 * noise + 0.02)
     error = restored(found, true_here)
@@ -105,7 +114,8 @@ def _errors(kernel: Kernel, truth: Kernel, noise: Scalar, factor: float) -> tupl
 
 
 def _transfer(kernel: Kernel, angles: Float[np.ndarray, " n"]) -> Spectrum:
-    waves = np.exp(1j * np.outer(angles, np.arange(len(kernel)) - len(kernel) // 2)).astype(np.complex64)
+    places = np.arange(len(kernel)) - len(kernel) // 2
+    waves = np.exp(1j * np.outer(angles, places)).astype(np.complex64)
     return jnp.einsum("iu,uv,jv->ij", waves, kernel.astype(jnp.complex64), waves, precision=HIGHEST)
 
 

@@ -323,7 +323,8 @@ def _photo_cache(folder: paths.Location) -> Path:
 @contextlib.contextmanager
 def _logging_left_alone() -> Iterator[None]:
     """Orbax logs through absl, which configures the root logger for good if that has no handler."""
-    root, standby = logging.getLogger(), logging.StreamHandler()
+    root = logging.getLogger()
+    standby = logging.StreamHandler()
     standby.setLevel(logging.WARNING)
     if not root.handlers:
         root.addHandler(standby)

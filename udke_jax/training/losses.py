@@ -63,7 +63,9 @@ def image_error(images: Errors, truth: Float[Array, "batch height width 3"], tra
     error = images - truth
     if train.loss != "psnr":
         return error
-    return jnp.where(((truth > 0.998) & (error > 0)) | ((truth < 0.002) & (error < 0)), 0.2 * error, error)
+    past_white = (truth > 0.998) & (error > 0)
+    past_black = (truth < 0.002) & (error < 0)
+    return jnp.where(past_white | past_black, 0.2 * error, error)
 
 
 def image_distance(error: Errors, train: ConfigDict) -> ByStage:

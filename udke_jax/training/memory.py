@@ -63,7 +63,8 @@ def _remedy(config: ConfigDict, phase: Phase, mesh: Mesh, excess: float = 1) -> 
 
     train = phase.train
     share = train.batch // mesh.size
-    parts = next((n for n in range(1, share + 1) if share % n == 0 and n > train.accumulate * excess), share)
+    divisors = (n for n in range(1, share + 1) if share % n == 0)
+    parts = next((n for n in divisors if n > train.accumulate * excess), share)
     cures = []
     if train.stages > 1 and not train.remat:
         cures.append(flag("remat"))

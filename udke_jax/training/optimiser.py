@@ -137,7 +137,8 @@ def _direction(moments: Moments, count: Int[Array, ""]) -> Array:
 
 def _refresh(moments: Moments) -> Moments:
     """One step of orthogonal iteration for each basis, with the strongest directions first."""
-    second, bases = moments.second, []
+    second = moments.second
+    bases = []
     for axis, (covariance, basis) in enumerate(zip(moments.covariances, moments.bases, strict=True)):
         scaled = covariance / (jnp.trace(covariance) + 1e-30)
         product = jnp.matmul(scaled, basis, precision=HIGHEST) + 1e-7 * basis

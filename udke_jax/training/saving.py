@@ -107,7 +107,8 @@ class Writer:
         self.logs = folder if isinstance(folder, Path) else scratch / "logs"
         earlier = (folder / "metrics.jsonl").read_bytes() if (folder / "metrics.jsonl").exists() else b""
         rows = re.finditer(rb'(?m)^\{"step": (\d+),.*\}\r?\n', earlier)
-        paths.write_bytes(self.logs / "metrics.jsonl", b"".join(row[0] for row in rows if int(row[1]) <= plan.step))
+        kept = [row[0] for row in rows if int(row[1]) <= plan.step]
+        paths.write_bytes(self.logs / "metrics.jsonl", b"".join(kept))
         tensorboard = require("tensorboardX", "train")
         self.board = tensorboard.SummaryWriter(str(self.logs / "tensorboard"), purge_step=plan.step + 1)
 

@@ -27,7 +27,8 @@ from udke_jax.training.api import matmul_precision, recipe_loss, simulate_each, 
 from udke_jax.training.config import LEARNERS, Phase, pair_share
 from udke_jax.training.optimiser import make_optimiser
 
-EVERYWHERE, SPLIT = PartitionSpec(), PartitionSpec("data")
+EVERYWHERE = PartitionSpec()
+SPLIT = PartitionSpec("data")
 _STATE = nnx.Not((nnx.Param, Frozen, nnx.RngKey))  # What running a model may change, such as batch statistics.
 
 

@@ -133,7 +133,8 @@ def validate(model: Model, test_set: cases.TestSet) -> tuple[dict[str, Any], dic
     for method in dict.fromkeys(row["method"] for row in rows):
         suffix = "" if method == "model" else "_" + method.replace(" ", "_").replace("-", "_")
         for ours, theirs in (("val_psnr", "psnr_rgb"), ("val_kernel_psnr", "kernel_psnr")):
-            if values := [row[theirs] for row in rows if row["method"] == method and theirs in row]:
+            values = [row[theirs] for row in rows if row["method"] == method and theirs in row]
+            if values:
                 scores[ours + suffix] = fmean(values)
     return scores, pictures
 

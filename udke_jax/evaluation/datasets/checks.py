@@ -96,7 +96,10 @@ def check_pairs(test_set: TestSet) -> TestSet:
     """
     protocol = test_set.protocol
     scale = test_set.scale
-    truths, lows, shifts, faults = {}, {}, {}, {}
+    truths = {}
+    lows = {}
+    shifts = {}
+    faults = {}
     for case in test_set.cases:
         try:
             truth, low = case.load()
@@ -121,7 +124,8 @@ def check_pairs(test_set: TestSet) -> TestSet:
     for name, soft in lows.items():
         own = truths[name] @ _unit(soft)
         others = every_truth @ _unit(soft)
-        turned = [truths[name] @ _unit(np.rot90(side, turns)) for side in (soft, soft.T) for turns in range(4)]
+        orientations = [np.rot90(side, turns) for side in (soft, soft.T) for turns in range(4)]
+        turned = [truths[name] @ _unit(picture) for picture in orientations]
         if max(turned) > max(own + 0.1, PARTNERS):
             faults[name] = "its LR picture is turned or mirrored against its truth, as when an EXIF tag is lost"
         elif others.max() > max(own + 0.1, PARTNERS):
@@ -161,6 +165,7 @@ def _check_grid(test_set: TestSet, shift: Float[np.ndarray, " 2"], count: int) -
         return
     remedy = f"no grid fits, so register the pairs, or {_LEVIN}"
     for name, grid in GRIDS.items():
-        if np.abs(shift - (grid - test_set.protocol.grid) * (scale - 1) / 2).max() < min(tolerance, (scale - 1) / 4):
+        expected = (grid - test_set.protocol.grid) * (scale - 1) / 2
+        if np.abs(shift - expected).max() < min(tolerance, (scale - 1) / 4):
             remedy = f"they fit the {name} grid, so pass --align {name}"
     raise ValueError(f"{test_set.name}: {_describe(test_set, shift)}, which would lower every score; {remedy}")

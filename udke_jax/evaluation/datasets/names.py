@@ -69,7 +69,8 @@ def by_stem(folder: Path, paths: Iterable[Path] | None = None) -> Files:
 
 def some(names: Iterable[object], most: int = 4) -> str:
     listed = list(map(str, names))
-    return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" if len(listed) > most else "")
+    shown = ", ".join(listed[:most])
+    return f"{shown} and {len(listed) - most} more" if len(listed) > most else shown
 
 
 def folder_side(name: str, words: bool = True) -> tuple[str, str]:
@@ -151,10 +152,10 @@ def _pair(lows: Files, highs: Files, scale: int) -> list[Pair]:
         elif _fits(name, scale):
             partners[name] = _unmarked(name), by_key.get(_key(name), [])
     counts = Counter(short for short, _ in partners.values())
-    pairs = [
-        Pair(short if counts[short] == 1 else name, lows[name], [path for high in found for path in highs[high]])
-        for name, (short, found) in partners.items()
-    ]
+    pairs = []
+    for name, (short, found) in partners.items():
+        truths = [path for high in found for path in highs[high]]
+        pairs.append(Pair(short if counts[short] == 1 else name, lows[name], truths))
     used = {high for _, found in partners.values() for high in found}
     pairs += [Pair(name, [], highs[name]) for name in highs if name not in used and _fits(name, scale)]
     return sorted(pairs)
@@ -170,14 +171,17 @@ def _pair_in_one(files: Files, scale: int) -> list[Pair]:
     for name, paths in files.items():
         scaled = re.fullmatch(r"(?i)(.+?)[-_]?x[2-8]", name)
         sides["lr" if scaled and scaled[1] in files else file_side(name)][name] = paths
-    return _pair(sides["lr"] or sides[""], sides["hr"] or sides[""], scale) if sides["lr"] or sides["hr"] else []
+    if not (sides["lr"] or sides["hr"]):
+        return []
+    return _pair(sides["lr"] or sides[""], sides["hr"] or sides[""], scale)
 
 
 def _pair_folders(low: Path, high: Path, scale: int) -> list[Pair]:
     lows = side_files(low, scale)
     highs = side_files(high, scale)
     pairs = _pair(lows, highs, scale)
-    if (low.name.lower(), high.name.lower()) == ("source", "target") and len(pairs) == 2 * len(lows) == 2 * len(highs):
+    none_paired = len(pairs) == 2 * len(lows) == 2 * len(highs)
+    if none_paired and (low.name.lower(), high.name.lower()) == ("source", "target"):
         # DPDD's files keep the camera's numbers, and pair in their order.
         return [Pair(name, lows[name], paths) for name, paths in zip(lows, highs.values(), strict=True)]
     return pairs

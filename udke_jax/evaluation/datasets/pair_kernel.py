@@ -27,7 +27,8 @@ def solve_pair(truth: Picture, low: Picture, scale: int, size: int, noise: float
     truth = truth[scaled(crop, scale)]
     low = low[crop]
     counted = np.pad(((low > 0.004) & (low < 0.996))[rim:-rim, rim:-rim], ((rim, rim), (rim, rim), (0, 0)))
-    if counted[..., 0].sum() < 2 * wide**2 or 255 * np.diff(truth[::scale, ::scale], axis=1).std() < max(1, noise / 2):
+    detail = 255 * np.diff(truth[::scale, ::scale], axis=1).std()
+    if counted[..., 0].sum() < 2 * wide**2 or detail < max(1, noise / 2):
         raise ValueError("it has too little detail to tell its blur")
 
     def on_canvas(picture: np.ndarray, side: int) -> Picture:
@@ -72,7 +73,9 @@ def solve_grid(
     blur = VaryingBlur(np.zeros((*cells, size, size), np.float32), scale, "valid", weights)
     blur = blur.solve_k(y - mean, x - mean, alpha, "simplex", smoothness=4 * alpha, floor_alpha=True)
     inner = np.s_[size // scale : -size // scale, size // scale : -size // scale]
-    misfits, contrasts = (((weights * v**2)[inner]).mean((0, 1)) for v in (y - mean - blur(x - mean), y - mean))
+    residual = y - mean - blur(x - mean)
+    misfits = (weights * residual**2)[inner].mean((0, 1))
+    contrasts = (weights * (y - mean) ** 2)[inner].mean((0, 1))
     for name, misfit, contrast in zip(named, misfits, contrasts, strict=True):
         if misfit - (noise / 255) ** 2 >= _UNEXPLAINED**2 * contrast:
             raise ValueError(f"{name}: the grid does not explain its LR picture; register the pair, or leave it out")

@@ -80,10 +80,14 @@ class Photo(_SharedNetX):
 
     def __init__(self, config: ModelConfig, rngs: nnx.Rngs) -> None:
         super().__init__(config, rngs)
-        width, rings, found = config.kernel_width, len(kernel_net.RINGS), features.SPECTRA
+        width = config.kernel_width
+        rings = len(kernel_net.RINGS)
+        found = features.SPECTRA
         for net, given in ((self.net_k0, found), (self.net_k, found + rings)):
-            net.survey, net.lobes = MLP(given, width, rngs), MLP(width + given, rings, rngs)
-        self.net_x.survey, self.net_x.trust = MLP(found + rings, CONTEXT, rngs), MLP(found, 1, rngs)
+            net.survey = MLP(given, width, rngs)
+            net.lobes = MLP(width + given, rings, rngs)
+        self.net_x.survey = MLP(found + rings, CONTEXT, rngs)
+        self.net_x.trust = MLP(found, 1, rngs)
 
     def survey(self, y: Any) -> Any:
         return features.block_spectra(y)
@@ -92,7 +96,8 @@ class Photo(_SharedNetX):
         return jnp.asarray(observation.survey)
 
     def hypers(self, observation: Observation) -> Hypers:
-        plain, gain = super().hypers(observation), self.net_x.trust(observation.survey)[:, 0]
+        plain = super().hypers(observation)
+        gain = self.net_x.trust(observation.survey)[:, 0]
         return plain._replace(alpha_x=plain.alpha_x * jnp.exp(3 * jnp.tanh(gain / 3)))
 
     def layers(self, observation: Observation, kernel: Kernel, beta: Weight, extra: Array | float = 0) -> Layers:

@@ -25,7 +25,8 @@ PAIRS = 12  # Of planes that are correlated.
 STATISTICS = PAIRS * (2 * REACH + 1) ** 2
 CONDITIONS = 4
 GREY = np.array([0.3, 0.45, 0.25], np.float32)
-MOMENTS, _CELL = 51, 8  # The number of local moments, and the side of a cell in LR pixels.
+MOMENTS = 51  # Of each cell.
+_CELL = 8  # Its side, in LR pixels.
 SIDE = 16  # Of the blocks whose spectra are taken.
 STRIDE = 7  # Not 8, so that it does not matter where JPEG's grid lies.
 BANDS = np.array([0.5, 2.5, 4.5, 6.5, 8.5, 11, 13.5, 16.5, 23]) / (2 * SIDE)  # Their limits, in cycles a pixel.
@@ -54,9 +55,11 @@ def edge_statistics(observation: Observation, weights: Plane | float = 1) -> Flo
     strength /= _mean(strength, observation) + 1e-6
     copies = [slopes, slopes * strength / (1 + strength / 30), slopes / jnp.sqrt(strength + 0.2)]
     planes = jnp.moveaxis(jnp.concatenate(copies, -1), -1, 1)[:, :, None]
-    table = _pool(jax.vmap(lambda p: correlation.by_fft([p], REACH))(planes)[:, :, :2], observation)
+    table = jax.vmap(lambda p: correlation.by_fft([p], REACH))(planes)
+    table = _pool(table[:, :, :2], observation)
     table = table.reshape(-1, 3, 2, 2, *table.shape[-2:])
-    table /= (table[:, :, 0, 0, REACH, REACH] + table[:, :, 1, 1, REACH, REACH] + 1e-6)[..., None, None, None, None]
+    unshifted = table[..., REACH, REACH]
+    table /= (unshifted[..., 0, 0] + unshifted[..., 1, 1] + 1e-6)[..., None, None, None, None]
     # Differences between weightings and between neighbouring lags are small but say most about the kernel.
     table = jnp.concatenate([table[:, :1], 3 * (table[:, 1:] - table[:, :1])], 1)
     padded = jnp.pad(table, [(0, 0)] * 4 + [(1, 1)] * 2, "edge")
@@ -67,8 +70,9 @@ def edge_statistics(observation: Observation, weights: Plane | float = 1) -> Flo
 def local_moments(y: Float[Any, "batch h w 3"]) -> Float[Any, "batch cells moments"]:
     """For each cell: the energy and kurtosis of derivatives at two scales along four directions, and its exposure."""
     xp = y.__array_namespace__()
-    y = xp.pad(y, [(0, 0), *((0, max(_CELL + 4 - n, 0)) for n in y.shape[1:3]), (0, 0)], "symmetric")
-    (rows, columns), plane = ((n - 4) // _CELL for n in y.shape[1:3]), 255 * grey(y)[..., 0]
+    y = _at_least(y, _CELL + 4)
+    rows, columns = ((n - 4) // _CELL for n in y.shape[1:3])
+    plane = 255 * grey(y)[..., 0]
 
     def at(down: int, across: int, of: Any = plane) -> Any:
         return of[:, 2 + down :, 2 + across :][:, : rows * _CELL, : columns * _CELL]
@@ -90,10 +94,18 @@ def local_moments(y: Float[Any, "batch h w 3"]) -> Float[Any, "batch cells momen
             wide_even / 8 - even / 2,
         ]
     squares = xp.stack(derivatives, 1) ** 2
-    second, fourth = xp.log(by_cell(squares) + 0.03), xp.log(by_cell(squares**2) + 0.003) / 2
-    level, lit = second.mean(-1, keepdims=True), by_cell(xp.stack([at(0, 0), at(0, 0, clipped(y)[..., 0])], 1))
-    exposure = [level / 2 - 0.5, lit[..., :1] / 64 - 2, 4 * safe_sqrt(lit[..., 1:])]
+    second = xp.log(by_cell(squares) + 0.03)
+    fourth = xp.log(by_cell(squares**2) + 0.003) / 2
+    level = second.mean(-1, keepdims=True)
+    brightness = by_cell(at(0, 0)[:, None])
+    saturation = by_cell(at(0, 0, clipped(y)[..., 0])[:, None])
+    exposure = [level / 2 - 0.5, brightness / 64 - 2, 4 * safe_sqrt(saturation)]
     return xp.concatenate([second - level, 2 * (fourth - second - 0.6), *exposure], -1)
+
+
+def _at_least(y: Float[Any, "batch h w 3"], side: int) -> Float[Any, "batch rows columns 3"]:
+    lacking = [(0, max(side - n, 0)) for n in y.shape[1:3]]
+    return y.__array_namespace__().pad(y, [(0, 0), *lacking, (0, 0)], "symmetric")
 
 
 def clipped(y: Float[Any, "batch h w 3"]) -> Float[Any, "batch h w 1"]:
@@ -107,11 +119,13 @@ def bounds_from_clipping(y: Image) -> tuple[Image, Image]:
     Only a pure white or black background blurs into the same. A small light's edge is sharper than the blur, so
     undoing the blur would draw a ring around it that is darker than anything nearby.
     """
-    background, highlights = local_mean((y == 1).astype(y.dtype) - (y == 0)), clipped(y)
+    background = local_mean((y == 1).astype(y.dtype) - (y == 0))
+    highlights = clipped(y)
     near_highlight = (local_mean(highlights, 3) > 0) & (local_mean(highlights, 6) < 0.3)
     darkest = jnp.pad(y, ((0, 0), (3, 3), (3, 3), (0, 0)), "edge")
     for axis in (1, 2):
-        darkest = reduce(jnp.minimum, (lax.slice_in_dim(darkest, i, i + y.shape[axis], axis=axis) for i in range(7)))
+        shifted = [lax.slice_in_dim(darkest, i, i + y.shape[axis], axis=axis) for i in range(7)]
+        darkest = reduce(jnp.minimum, shifted)
     low = jnp.where(background > 0.95, 1, jnp.where(near_highlight, darkest, -jnp.inf))
     return low, jnp.where(background < -0.95, 0, jnp.inf)
 
@@ -137,7 +151,8 @@ def grey(image: Image) -> Plane:
 
 def gradients(plane: Plane) -> Float[Array, "batch h w 2"]:
     down = jnp.pad(jnp.diff(plane, axis=1), ((0, 0), (0, 1), (0, 0), (0, 0)))
-    return jnp.concatenate([down, jnp.pad(jnp.diff(plane, axis=2), ((0, 0), (0, 0), (0, 1), (0, 0)))], -1)
+    across = jnp.pad(jnp.diff(plane, axis=2), ((0, 0), (0, 0), (0, 1), (0, 0)))
+    return jnp.concatenate([down, across], -1)
 
 
 def energy(slopes: Float[Array, "batch h w 2"]) -> Plane:
@@ -189,7 +204,7 @@ def block_spectra(y: Float[Any, "batch h w 3"]) -> Float[Any, "batch features"]:
     Grain shows in the flat ones, sharpening and aliasing in the strong ones, and compression in the colour.
     """
     xp = y.__array_namespace__()
-    y = xp.pad(y, [(0, 0), *((0, max(SIDE - n, 0)) for n in y.shape[1:3]), (0, 0)], "symmetric")
+    y = _at_least(y, SIDE)
     exact = {} if xp is np else {"precision": "highest"}  # The bands lie 60 dB apart.
     planes = xp.moveaxis(xp.matmul(255 * y, _PLANES.T, **exact), -1, 1)
     down, across = (_analysis(n) for n in y.shape[1:3])
@@ -198,11 +213,14 @@ def block_spectra(y: Float[Any, "batch h w 3"]) -> Float[Any, "batch features"]:
     power = power.reshape(len(y), 2, -1, SIDE, across.shape[1] // SIDE, SIDE).swapaxes(3, 4)
     radius = np.hypot(*np.indices((SIDE, SIDE))).reshape(-1, 1) / (2 * SIDE)
     bands = ((BANDS[:-1] < radius) & (radius <= BANDS[1:])).astype(np.float32)
-    levels = xp.log(power.reshape(len(y), 2, -1, SIDE**2) @ (bands / bands.sum(0)) + 0.05)
+    by_band = power.reshape(len(y), 2, -1, SIDE**2) @ (bands / bands.sum(0))
+    levels = xp.log(by_band + 0.05)
 
     detail = levels[:, 0, :, 1:4].mean(-1)
     rank = (detail - detail.mean(1, keepdims=True)) / (safe_sqrt(detail.var(1, keepdims=True)) + 0.3)
-    weights = xp.stack([1 / (1 + xp.exp(4 * rank + 4)), xp.ones_like(rank), 1 / (1 + xp.exp(4 - 4 * rank))], 1)
+    flat = 1 / (1 + xp.exp(4 * rank + 4))
+    strong = 1 / (1 + xp.exp(4 - 4 * rank))
+    weights = xp.stack([flat, xp.ones_like(rank), strong], 1)
     means = (weights / weights.sum(-1, keepdims=True))[:, None] @ levels
     # The finest band's level, and the slope from each band to the next, which ignores the contrast.
     slopes = means[..., :-1] - means[..., 1:]

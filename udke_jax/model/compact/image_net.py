@@ -19,7 +19,9 @@ Planes = Float[Array, "batch h w c"]
 
 CONTEXT = 32  # Width of the per-image vector that modulates every unit.
 # A bounded network clips every value to one of these ranges, so that 8 bits can hold it.
-TRUNK, HIDDEN, OUTPUT = (-12.0, 12.0), (0.0, 16.0), (-14.0, 14.0)
+TRUNK = (-12.0, 12.0)
+HIDDEN = (0.0, 16.0)
+OUTPUT = (-14.0, 14.0)
 
 
 class Layer(NamedTuple):
@@ -58,7 +60,8 @@ def unet_forward(ops: Arithmetic, layers: Layers, planes: Any, memory: Any) -> t
         return v
 
     v = ops.apply(layers.head, planes, TRUNK)
-    v, skips = block(v if memory is None else ops.add(v, memory), layers.encoder[0]), []
+    v = block(v if memory is None else ops.add(v, memory), layers.encoder[0])
+    skips = []
     for down, units in zip(layers.down, layers.encoder[1:], strict=True):
         skips.append(v)
         v = block(ops.apply(down, ops.to_depth(v), TRUNK), units)
@@ -149,7 +152,8 @@ class NetX(nnx.Module):
         self.tail = drawn(1e-3, 3, 3, widths[0], scale, scale, 3)
 
     def layers(self, features: Float[Array, "batch n"], extra: Float[Array, "batch context"] | float = 0) -> Layers:
-        width, context = self.head.shape[-1], jax.nn.gelu(self.context(features) + extra)
+        width = self.head.shape[-1]
+        context = jax.nn.gelu(self.context(features) + extra)
         head = self.head[...].reshape(3, 3, -1, width) * (4 / self.scale**2)
 
         def units(blocks: nnx.List) -> list[list[tuple[Layer, Layer]]]:

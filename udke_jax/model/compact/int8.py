@@ -51,21 +51,22 @@ class Int8Restorer(TileRestorer):
         y = np.asarray(observation.y)
         if (y == y[:, :1]).all() and (y == y[:, :, :1]).all():
             return np.broadcast_to(y[:, :1, :1], (1, 1, *(n * self.scale for n in y.shape[1:3]), 3))
-        x, observation = Deferred(), jax.device_put(observation)
+        x = Deferred()
+        observation = jax.device_put(observation)
         for kernel, hypers in zip(kernels, self.hypers(observation, kernels), strict=True):
             x = image_step(self, observation, x, kernel[None], hypers)
         return np.asarray(_visible(self.model, observation, x.update))[None]
 
     def hypers(self, observation: Observation, kernels: Kernels) -> list[Hypers]:
         """For each stage. Beta and the picture's context are folded into a network, which takes beta's place."""
-        shape, last = observation.y.shape[1:3], len(kernels) - 1
+        shape = observation.y.shape[1:3]
+        last = len(kernels) - 1
         with self.lock:
             if (key := (shape, kernels.tobytes())) not in self.plans:
+                stages = jax.device_get(_stages(self.model, observation, kernels[:, None]))
                 self.plans[key] = [
                     Hypers(None, None, alpha, IntegerNet(layers, shape, t == 0, t == last))  # type: ignore[arg-type]
-                    for t, (alpha, layers) in enumerate(
-                        jax.device_get(_stages(self.model, observation, kernels[:, None]))
-                    )
+                    for t, (alpha, layers) in enumerate(stages)
                 ]
             return self.plans[key]
 
@@ -160,7 +161,9 @@ def _gains(count: int) -> Float[np.ndarray, " count"]:
 
 def encode(planes: Float[Any, "1 h w c"]) -> UInt8[Any, "1 h w padded"]:
     """The quick kernels want the input's channels in fours."""
-    xp, count, (step, zero) = planes.__array_namespace__(), planes.shape[-1], Levels.within(TRUNK)
+    xp = planes.__array_namespace__()
+    count = planes.shape[-1]
+    (step, zero) = Levels.within(TRUNK)
     found = (planes * (_gains(count) / step) + (zero + 0.5)).clip(0, 255).astype(np.uint8)
     return xp.pad(found, [(0, 0)] * 3 + [(0, -count % 4)])
 
@@ -187,7 +190,9 @@ class Graph:
     def __init__(self) -> None:
         import onnx
 
-        self.onnx, self.nodes, self.constants = onnx, list[Any](), list[Any]()
+        self.onnx = onnx
+        self.nodes = list[Any]()
+        self.constants = list[Any]()
 
     def _node(self, kind: str, *inputs: str | np.ndarray | np.generic, **attributes: Any) -> str:
         names = []
@@ -199,12 +204,14 @@ class Graph:
         return str(self.nodes[-1].output[0])
 
     def apply(self, layer: Layer, v: Value, limits: tuple[float, float]) -> Value:
-        (inputs, outputs), side = layer.filters.shape[-2:], 1 if layer.filters.ndim == 2 else 3
+        (inputs, outputs) = layer.filters.shape[-2:]
+        side = 1 if layer.filters.ndim == 2 else 3
         filters = layer.filters.reshape(-1, inputs, outputs) * (1 if layer.gain is None else layer.gain)
         shift = np.zeros(outputs) if layer.shift is None else layer.shift.ravel()
         more = padded_outputs(outputs) - outputs if limits == OUTPUT else 0
         whole, steps = quantise(np.pad(filters, ((0, 0), (0, v.shape[-1] - inputs), (0, more))))
-        levels, bias = Levels.within(limits), np.rint(np.pad(shift, (0, more)) / (v.levels.step * steps))
+        levels = Levels.within(limits)
+        bias = np.rint(np.pad(shift, (0, more)) / (v.levels.step * steps))
         weights = whole.T.reshape(outputs + more, -1, side, side), steps.astype("f4"), np.zeros(len(steps), "i1")
         arguments = v.name, *_typed(v.levels), *weights, *_typed(levels), bias.clip(-(2**30), 2**30).astype("i4")
         name = self._node("QLinearConv", *arguments, domain=_CONTRIB, channels_last=1, pads=[side // 2] * 4)
@@ -241,7 +248,9 @@ class IntegerNet:
     """Net_X at one stage, for tiles whose sides every level can halve. It uses one core, and any thread may call it."""
 
     def __init__(self, layers: Layers, shape: tuple[int, ...], first: bool, last: bool) -> None:
-        (count, width), graph, levels = layers.head.filters.shape[-2:], Graph(), Levels.within(TRUNK)
+        (count, width) = layers.head.filters.shape[-2:]
+        graph = Graph()
+        levels = Levels.within(TRUNK)
         layers = layers._replace(head=Layer(layers.head.filters / _gains(count)[:, None]))
         planes = Value("planes", (*shape, count + -count % 4), levels)
         memory = None if first else Value("memory", (*shape, width), levels)

@@ -55,7 +55,8 @@ def _rings(size: int, scale: int) -> Float[np.ndarray, "rings size size"]:
     kernels = np.roll(np.fft.ifft2(triangles).real, (size // 2, size // 2), (1, 2))[:, :size, :size]
     line = np.cos(np.pi * (np.arange(size) - size // 2) / (size + 1)) ** 0.5
     window = np.outer(line, line)
-    return (window * (kernels - (window * kernels).sum((1, 2), keepdims=True) / window.sum())).astype(np.float32)
+    means = (window * kernels).sum((1, 2), keepdims=True) / window.sum()
+    return (window * (kernels - means)).astype(np.float32)
 
 
 @cache
@@ -63,7 +64,8 @@ def _probes(size: int, scale: int) -> Float[np.ndarray, "size size rings"]:
     """A kernel's inner products with these are its mean gains on the rings."""
     angles = np.pi * np.arange(12) / 12
     u, v = (np.indices((size, size)) - size // 2)[..., None, None] / scale
-    return np.cos(2 * np.pi * RINGS[:, None] * (u * np.cos(angles) + v * np.sin(angles))).mean(-1).astype(np.float32)
+    along = u * np.cos(angles) + v * np.sin(angles)
+    return np.cos(2 * np.pi * RINGS[:, None] * along).mean(-1).astype(np.float32)
 
 
 class KernelHead(nnx.Module):
@@ -107,7 +109,8 @@ class AttentionPool(nnx.Module):
 
     def weighted_sums(self, cells: Float[Any, "batch cells inputs"]) -> Float[Any, "batch sums"]:
         """Each head's mean weight and weighted values, which add up over crops. In NumPy or JAX, as the cells are."""
-        xp, v = cells.__array_namespace__(), cells
+        xp = cells.__array_namespace__()
+        v = cells
         for index, layer in enumerate(self.layers):
             kernel, bias = (xp.asarray(weight.get_value()) for weight in (layer.kernel, layer.bias))  # type: ignore[union-attr]
             v = (xp.maximum(v, 0) if index else v) @ kernel + bias
@@ -130,7 +133,8 @@ class FirstKernel(nnx.Module):
         self.taps = nnx.Param(normal(rngs.params(), (PAIRS, STATISTICS // PAIRS, width), STATISTICS**-0.5))
         self.head = KernelHead(CONDITIONS, width, size, rngs)
         self.pool = AttentionPool(MOMENTS, rngs)
-        self.survey, self.lobes = MLP(summary, width, rngs), MLP(width + summary, len(RINGS), rngs)
+        self.survey = MLP(summary, width, rngs)
+        self.lobes = MLP(width + summary, len(RINGS), rngs)
 
     def __call__(
         self, statistics: Float[Array, "batch n"], conditions: Float[Array, "batch m"], extra: Extra = 0
@@ -155,7 +159,8 @@ class NetK(nnx.Module):
         self.taps = nnx.Param(normal(rngs.params(), (2 * SOLVES + 1, size, size, width), 1 / 32))
         self.head = KernelHead(CONDITIONS + 1, width, size, rngs)
         if summary:
-            self.survey, self.lobes = MLP(summary, width, rngs), MLP(width + summary, len(RINGS), rngs)
+            self.survey = MLP(summary, width, rngs)
+            self.lobes = MLP(width + summary, len(RINGS), rngs)
 
     def __call__(
         self,
@@ -172,13 +177,14 @@ class NetK(nnx.Module):
         # A step from an interpolation is large, and one from Net_X's image is small; beta says which it is.
         late = jax.nn.sigmoid(beta)[:, None, None, None]
         shape = jnp.sqrt(area * previous[:, None] + 0.01) - 0.7
-        planes = jnp.concatenate(
-            [(1 - late) * jnp.arcsinh(GAINS[0] * steps), late * jnp.arcsinh(GAINS[1] * steps), shape / 2], 1
-        )
+        early_steps = (1 - late) * jnp.arcsinh(GAINS[0] * steps)
+        late_steps = late * jnp.arcsinh(GAINS[1] * steps)
+        planes = jnp.concatenate([early_steps, late_steps, shape / 2], 1)
         turned = jnp.concatenate([jnp.rot90(p, n, (2, 3)) for p in (planes, planes[:, :, ::-1]) for n in range(4)])
         features = jnp.tile(jnp.concatenate([conditions, 2 * late[:, 0, 0] - 1], -1), (8, 1))
         mixed = jnp.tensordot(turned, self.taps[...], 3).reshape(8, len(previous), -1) * (121 / area) + extra
         changes, hidden = self.head(features / 2, mixed.reshape(len(turned), -1))
         back = [jnp.rot90(change, -n, (1, 2)) for n, change in enumerate(jnp.split(changes, 8))]
         change = (sum(back[1:4], back[0]) + sum(back[5:], back[4])[:, ::-1]) / 8
-        return jax.nn.softmax(jnp.log(previous + 0.001 / area) + change, (1, 2)), hidden.reshape(mixed.shape).mean(0)
+        logits = jnp.log(previous + 0.001 / area) + change
+        return jax.nn.softmax(logits, (1, 2)), hidden.reshape(mixed.shape).mean(0)

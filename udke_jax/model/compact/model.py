@@ -100,7 +100,8 @@ class Compact(Model):
         return Carry(solves.first_canvas(observation.y, self.config.scale, self.centre_grid), memory)
 
     def first_kernel(self, observation: Observation) -> Kernel:
-        net, summary = self.net_k0, self.summary(observation)
+        net = self.net_k0
+        summary = self.summary(observation)
         statistics = features.edge_statistics(observation, self.pixel_weights(observation))
         core, hidden = net(statistics, features.conditions(observation), net.survey(summary))
         return kernel_net.with_lobes(core, net.lobes(hidden, summary), self.config.scale)
@@ -150,7 +151,8 @@ class Compact(Model):
         base = local_mean(observation.y)
         energy = local_mean(local_mean(features.grey((observation.y - base) ** 2))) / _CONTRAST**2
         log_contrast = 0.35 * jnp.log(energy + 0.01)
-        unit, clipped = _CONTRAST * jnp.exp(log_contrast), features.clipped(observation.y)
+        unit = _CONTRAST * jnp.exp(log_contrast)
+        clipped = features.clipped(observation.y)
         high, step = detail_and_step(observation.y, base, solved, previous, self.config.scale)
         planes = jnp.concatenate([high / (2 * unit), step / unit, log_contrast, 2 * clipped, 2 * base - 1], -1)
         return planes, 0.6 * unit * energy / (energy + 1e-5)  # On a perfectly flat area, the biases must not tint.
@@ -195,7 +197,8 @@ def detail_and_step(
     y: Image, base: Image, solved: Canvas, previous: Canvas, scale: int
 ) -> tuple[Float[Array, "batch h w depth"], Float[Array, "batch h w 12"]]:
     """Solve_X's result less `base`, and its step. That has one unknown an LR pixel, so four phases say enough."""
-    new, old = solves.inside(solved, y), solves.inside(previous, y)
+    new = solves.inside(solved, y)
+    old = solves.inside(previous, y)
     starts = [3 * (scale * p + q) for p in (0, scale // 2) for q in (0, scale // 2)]
     step = jnp.concatenate([new[..., at : at + 3] - old[..., at : at + 3] for at in starts], -1)
     return new - jnp.tile(base, scale**2), step

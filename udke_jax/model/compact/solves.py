@@ -64,7 +64,8 @@ def misfit(
     before, _ = space_to_depth.reach(kernel.shape[-1], scale, centred)
     start = MARGIN - beyond - before
     if start < 0:  # A user's kernel may be wider than the model's own.
-        canvas, start = jnp.pad(canvas, ((0, 0), (-start, -start), (-start, -start), (0, 0)), "edge"), 0
+        canvas = jnp.pad(canvas, ((0, 0), (-start, -start), (-start, -start), (0, 0)), "edge")
+        start = 0
     planes = jnp.pad(jnp.moveaxis(y, -1, 1), ((0, 0), (0, 0), (beyond, beyond), (beyond, beyond)), "edge")
     if before > _WIDEST_DIRECT:
         whole = _operator(kernel, scale, centred)(to_space(canvas, scale))
@@ -114,18 +115,17 @@ def weighted_solves(
     A wrong kernel shows most at strong, isolated edges, and a soft scene shows everywhere. The differences
     between the solves let Net_K tell the two apart.
     """
-    contrast, to_grey = (
-        features.contrast(observation),
-        np.kron(np.eye(scale**2, dtype=np.float32), features.GREY[:, None]),
-    )
-    y, grey = features.grey(observation.y) / contrast, jnp.matmul(canvas, to_grey, precision=HIGHEST) / contrast
+    contrast = features.contrast(observation)
+    to_grey = np.kron(np.eye(scale**2, dtype=np.float32), features.GREY[:, None])
+    y = features.grey(observation.y) / contrast
+    grey = jnp.matmul(canvas, to_grey, precision=HIGHEST) / contrast
     residual = jnp.moveaxis(misfit(y, grey, kernel, scale, 0, centred), 1, -1)
     whole, rest = divmod(centred * (scale - 1) / 2, 1)  # HR pixels from the corner grid to the canvas's.
-    x, basis, grid = _coarsen(jnp.roll(to_space(grey, scale)[..., 0], (-int(whole),) * 2, (1, 2)), size, scale)
+    on_corner_grid = jnp.roll(to_space(grey, scale)[..., 0], (-int(whole),) * 2, (1, 2))
+    x, basis, grid = _coarsen(on_corner_grid, size, scale)
     if rest:
-        basis = (
-            basis @ windowed_sinc(centre_grid.positions(size)[:, None] - rest - np.arange(size) + size // 2)
-        ).astype(np.float32)
+        places = centre_grid.positions(size)
+        basis = (basis @ windowed_sinc(places[:, None] - rest - places)).astype(np.float32)
     slopes, ridges, high, isolated = _views(x, y.shape[1:3], grid)
     strong = safe_sqrt(local_mean(features.energy(features.gradients(y))))
 
@@ -135,13 +135,13 @@ def weighted_solves(
     weights = jnp.stack([plain, strong[..., 0] * window, isolated * window, plain], 1)[:, :, None]
     misfits = _high_passes(residual) * weights
     planes = force_row_major(jnp.stack([*slopes, *slopes, *ridges, high, jnp.zeros_like(high)], 1))
-    regressors = force_row_major(
-        planes.reshape(len(y), SOLVES, 2, *high.shape[1:]) * weights.repeat(grid, 3).repeat(grid, 4)
-    )
+    fine_weights = weights.repeat(grid, 3).repeat(grid, 4)
+    regressors = force_row_major(planes.reshape(len(y), SOLVES, 2, *high.shape[1:]) * fine_weights)
     energy = (regressors**2).reshape(len(y), SOLVES, -1).sum(-1) / 4
     if observation.pooled:  # Solve_K sums over channels, so the crops become channels of one picture.
         regressors, misfits = (v.swapaxes(0, 1).reshape(1, SOLVES, -1, *v.shape[3:]) for v in (regressors, misfits))
-        alpha, energy = alpha[:1], energy.sum(0, keepdims=True)
+        alpha = alpha[:1]
+        energy = energy.sum(0, keepdims=True)
     regressors, misfits = (jnp.moveaxis(v, 2, -1) for v in (regressors, misfits))
     # The problem is linear, so solving for the misfit from a zero kernel gives the step from the current one.
     zero = jnp.zeros((len(basis),) * 2, kernel.dtype)
@@ -155,7 +155,8 @@ def _high_passes(residual: Float[Array, "batch h w 1"]) -> Float[Array, "batch s
     As slices, XLA would compute the residual again for every one of them.
     """
     filters = np.zeros((5, 5, SOLVES, 2), np.float32)
-    filters[2, 2, :-1], filters[3, 2, :-1, 0], filters[2, 3, :-1, 1] = -1, 1, 1
+    filters[2, 2, :-1] = -1
+    filters[3, 2, :-1, 0] = filters[2, 3, :-1, 1] = 1
     filters[..., -1, 0] = np.pad([[1]], 2) - 1 / 25
     table = jnp.asarray(filters.reshape(5, 5, 1, -1), residual.dtype)
     passes = lax.conv_general_dilated(residual, table, (1, 1), "SAME", dimension_numbers=NHWC, precision=HIGHEST)
@@ -188,7 +189,8 @@ def _views(
         return plane[:, start:, start:][:, : shape[0] * scale + 2 * beyond, : shape[1] * scale + 2 * beyond]
 
     def differences(gap: int) -> list[Picture]:
-        return [x[:, gap:, :-gap] - x[:, :-gap, :-gap], x[:, :-gap, gap:] - x[:, :-gap, :-gap]]
+        here = x[:, :-gap, :-gap]
+        return [x[:, gap:, :-gap] - here, x[:, :-gap, gap:] - here]
 
     # The slopes and the high-pass step by whole LR pixels, as the misfit's do, so the same kernel links the two.
     down, across = differences(scale)
@@ -199,4 +201,6 @@ def _views(
     down, across = differences(1)
     steep = scale**2 * over_y(down**2 + across**2, 2 * scale + scale // 2)
     power, size = (box(box(plane, scale // 2, stride=scale), 2) for plane in (steep, safe_sqrt(steep)))
-    return slopes, [v**3 / (v**2 + around) for v in slopes], high, (power / (size**2 + 0.2)) ** 2
+    ridges = [v**3 / (v**2 + around) for v in slopes]
+    isolated = (power / (size**2 + 0.2)) ** 2
+    return slopes, ridges, high, isolated

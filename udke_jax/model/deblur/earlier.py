@@ -12,7 +12,8 @@ from udke_jax.model.config import ModelConfig
 from udke_jax.model.deblur import margins
 from udke_jax.model.deblur.estimator import Estimator, NetK, Summary, widest_blur
 from udke_jax.model.deblur.evidence import Evidence, gather
-from udke_jax.model.deblur.model import TRUST, Carry, Deblur
+from udke_jax.model.deblur.image_steps import Carry
+from udke_jax.model.deblur.model import TRUST, Deblur
 from udke_jax.model.deblur.pyramid import Pyramid
 from udke_jax.model.interface import Estimate, Measurement
 from udke_jax.model.layers import detached_in_training

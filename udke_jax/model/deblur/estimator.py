@@ -71,7 +71,8 @@ class NetK(nnx.Module):
         """Non-negative kernels of sum 1. Taps are measured against the trail's height, whatever its length."""
         changes, facts, *_ = evidence
         height = ((previous**3).sum((1, 2), keepdims=True) / (previous**2).sum((1, 2), keepdims=True))[..., None]
-        old, changes = previous[..., None] / height, changes / height
+        old = previous[..., None] / height
+        changes = changes / height
         near = local_mean(local_mean(old, 2, "constant"), 2, "constant")
         solved = jnp.tanh(3 * (old + changes[..., :1]))
         planes = [2 * old, jnp.tanh(8 * old), jnp.tanh(6 * near), jnp.tanh(80 * near), solved, jnp.ones_like(old)]

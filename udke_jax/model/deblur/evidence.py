@@ -155,7 +155,8 @@ def slope_power(shape: tuple[int, ...]) -> Float[np.ndarray, "h half"]:
 
 def _sparse_slopes(blurred: Spectrum, transfer: Spectrum, weight: Scalar, shape: tuple[int, ...]) -> Slopes:
     """Of the picture that explains y with few edges: an L0 prior by half-quadratic splitting (Xu et al. 2013)."""
-    data, power = transfer.conj() * blurred, _power(transfer)
+    data = transfer.conj() * blurred
+    power = _power(transfer)
 
     def step(edges: Slopes, threshold: Scalar) -> tuple[Slopes, None]:
         pull = weight / threshold

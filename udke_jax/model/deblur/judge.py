@@ -59,7 +59,8 @@ class Judge(nnx.Module):
         layers = self.net.layers(jnp.concatenate([*conditions, margins.spread(kernel)], -1))
         out, _ = unet_forward(_OPS, layers, _OPS.limit(jnp.concatenate(planes, -1), TRUNK), None)
         before = out[..., 0] + out[..., 2]
-        return Errors(*(FLOOR + energy[..., 0] * jnp.exp(v) for v in (before, before + out[..., 1])))
+        after = before + out[..., 1]
+        return Errors(FLOOR + energy[..., 0] * jnp.exp(before), FLOOR + energy[..., 0] * jnp.exp(after))
 
 
 def blocks(picture: Array) -> Float[Array, "batch half_h half_w depth"]:

@@ -18,7 +18,8 @@ def inside(observation: Observation) -> Bool[Array, "batch h w 1"]:
     _, h, w, _ = observation.y.shape
     if observation.extent is None:
         return jnp.ones_like(observation.y[..., :1], bool)
-    rows, columns = jnp.arange(h) < observation.extent[:, :1], jnp.arange(w) < observation.extent[:, 1:]
+    rows = jnp.arange(h) < observation.extent[:, :1]
+    columns = jnp.arange(w) < observation.extent[:, 1:]
     return (rows[:, :, None] & columns[:, None])[..., None]
 
 
@@ -33,7 +34,8 @@ def weights(observation: Observation, x: Image, kernel: Kernel) -> Float[Array, 
     """
     glare = (clipped(observation) * (1 - local_mean(bridged(observation), 2)).clip(0) ** 3).max(-1, keepdims=True)
     excess = Blur(kernel, 1)((x - 1.1).clip(0).max(-1, keepdims=True))
-    return inside(observation) / (1 + 1.2e4 * local_mean(local_mean(glare, 2), 2) + 5e4 * excess**2)
+    near_glare = local_mean(local_mean(glare, 2), 2)
+    return inside(observation) / (1 + 1.2e4 * near_glare + 5e4 * excess**2)
 
 
 def bridged(observation: Observation) -> Image:
@@ -46,11 +48,14 @@ def bridged(observation: Observation) -> Image:
 
 def _bridge_rows(y: Float[Array, "h w c"], rows: Int[Array, ""]) -> Float[Array, "h w c"]:
     along = ((jnp.arange(len(y)) - rows + 1) / (len(y) - rows + 1))[:, None, None]
-    return jnp.where(along > 0, y[rows - 1] + along**2 * (3 - 2 * along) * (y[0] - y[rows - 1]), y)
+    smoothstep = along**2 * (3 - 2 * along)
+    last = y[rows - 1]
+    return jnp.where(along > 0, last + smoothstep * (y[0] - last), y)
 
 
 def spread(kernel: Kernel) -> Float[Array, "batch 2"]:
     """The logarithms of its mean squared radius and of its area, scaled to about -1 to 1."""
     radius2 = ((np.indices(kernel.shape[1:], np.float32) - kernel.shape[1] // 2) ** 2).sum(0)
-    reach, area = (jnp.abs(kernel) * radius2).sum((1, 2)), 1 / (kernel**2).sum((1, 2))
+    reach = (jnp.abs(kernel) * radius2).sum((1, 2))
+    area = 1 / (kernel**2).sum((1, 2))
     return jnp.stack([jnp.log1p(reach) / 1.5 - 1.5, jnp.log(area) / 1.5 - 2], -1)

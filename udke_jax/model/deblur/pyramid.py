@@ -71,7 +71,8 @@ class Pyramid:
     def improved(self, level: int, kernel: Kernel, gamma: float, fixed: bool = False) -> Any:
         """The last stage's result, on the shrunk picture or on the part of it that fits a canvas."""
         measured = self.measured
-        factor, margin = RATIO**level, len(kernel) + 6
+        factor = RATIO**level
+        margin = len(kernel) + 6
         sides = np.maximum(np.array(measured.y.shape[:2]) / factor, 1).astype(int)
         support = next((side for side in _SUPPORTS if len(kernel) + 2 <= side), len(kernel))
         fitting = [side for side in _CANVASES[: 3 if level < 2 else 2] if 3 * support <= side] or [3 * support + 3]

@@ -142,7 +142,8 @@ class PaperModel(Paper):
         if min(y.shape[:2]) > TILE:
             return np.asarray(_periodic_part(crops.most_detailed(y, 1, TILE)))
         sides = [min(n // 16 * 16 or n, TILE) for n in y.shape[:2]]
-        middle = y[tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(y.shape, sides, strict=False))]
+        rows, columns = (slice((n - m) // 2, (n + m) // 2) for n, m in zip(y.shape, sides, strict=False))
+        middle = y[rows, columns]
         return np.asarray(_periodic_part(middle[None]))
 
 

@@ -44,7 +44,8 @@ class UNet(nnx.Module):
         self.tail = Conv(widths[0], 3, rngs, gain=gain)
 
     def __call__(self, x: Float[Array, "batch h w 4"]) -> Float[Array, "batch h w 3"]:
-        (h, w), step = x.shape[1:3], 2 ** len(self.down)
+        (h, w) = x.shape[1:3]
+        step = 2 ** len(self.down)
         padded = jnp.pad(x, ((0, 0), (0, -h % step), (0, -w % step), (0, 0)), "wrap")
         skips = [self.head(activations(padded, self.dtype))]
         for block, down in zip(self.encoder, self.down, strict=True):

@@ -83,5 +83,7 @@ def _truncated_inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, 
     gaps = jnp.where(across_cut, values[:, None] - values, 1)
     slopes = jnp.where(across_cut, (inverse[:, None] - inverse) / gaps, -inverse[:, None] * inverse)
     rhs = _dot(primals[1], vectors)
-    change = _dot(slopes * _dot(vectors.T, _dot(tangents[0], vectors)), rhs) + inverse * _dot(tangents[1], vectors)
+    of_matrix = _dot(slopes * _dot(vectors.T, _dot(tangents[0], vectors)), rhs)
+    of_rhs = inverse * _dot(tangents[1], vectors)
+    change = of_matrix + of_rhs
     return _dot(vectors, inverse * rhs), _dot(vectors, change)

@@ -76,7 +76,9 @@ def _infer_config(found: Weights, scale: int) -> ModelConfig:
 
 
 def _rules(config: ModelConfig) -> Iterator[Rule]:
-    shapes, widths, hidden = shapes_of(config), config.widths, config.hyper_width
+    shapes = shapes_of(config)
+    widths = config.widths
+    hidden = config.hyper_width
 
     def conv(theirs: str, ours: str) -> Iterator[Rule]:
         *_, inputs, outputs = shapes[f"{ours}/kernel"]
