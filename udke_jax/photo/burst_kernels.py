@@ -50,9 +50,8 @@ def estimate(frames: Sequence[Frame], box: Box, alone: dict[int, Restored], scal
 
 
 def _with_noise(parts: Sequence[Part], noise: np.ndarray) -> list[Part]:
-    return [
-        part._replace(values=part.values + each) for part, each in zip(parts, noise.astype(np.float32), strict=True)
-    ]
+    noise = noise.astype(np.float32)
+    return [part._replace(values=part.values + each) for part, each in zip(parts, noise, strict=True)]
 
 
 def _registered_mean(images: Sequence[Image]) -> Image:

@@ -35,9 +35,8 @@ class ImageSteps(Model):
 
     hypanet_x: HypaNet
     net_x: NetX
-    net_w: (
-        nnx.Dict
-    )  # From Net_X's features to the prior's variance and the samples' weights, and back from the residual.
+    # From Net_X's features to the prior's variance and the samples' weights, and from the residual back to them.
+    net_w: nnx.Dict
 
     def hypers(self, observation: Observation) -> Hypers:
         """The betas are the stages' numbers, from -1 to 1."""
