@@ -2,6 +2,7 @@ import errno
 import os
 import tempfile
 import threading
+from importlib.metadata import version
 from pathlib import Path
 
 # Before JAX starts. Subprocesses inherit these. `make test-gpu` leaves the platform to JAX.
@@ -10,6 +11,9 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 # A threaded FFT's last bits depend on how many threads are free, and some tests compare two runs exactly.
 _FLAGS = "--xla_force_host_platform_device_count=4 --xla_cpu_multi_thread_eigen=false"
+_FLAGS += " --xla_cpu_parallel_codegen_split_count=1"  # The other core runs tests too.
+if version("jaxlib").startswith("0.10."):  # Its older code generator takes half the time. Later releases lack it.
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_FLAGS}".strip()
 _cache = tempfile.TemporaryDirectory(prefix="udke-test-cache-")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _cache.name)

@@ -39,10 +39,8 @@ def weights(folder):
 
 
 def start(folder, *flags, devices=4, stderr=subprocess.DEVNULL):
-    env = {
-        **os.environ,
-        "XLA_FLAGS": f"--xla_force_host_platform_device_count={devices} --xla_cpu_multi_thread_eigen=false",
-    }
+    xla_flags = os.environ["XLA_FLAGS"].replace("device_count=4", f"device_count={devices}")
+    env = {**os.environ, "XLA_FLAGS": xla_flags}
     command = [sys.executable, ROOT / "train.py", *FLAGS, "--workdir", folder, *flags]
     return subprocess.Popen(command, env=env, stderr=stderr, text=True)
 
