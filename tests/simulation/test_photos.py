@@ -81,3 +81,10 @@ def test_the_stated_share_of_cameras_resolves_less_and_still_boosts(share):
     assert changed.mean() == pytest.approx(share, abs=0.07 * (0 < share < 1))
     assert found[changed, 1].sum() <= 0.5 * usual[changed, 1].sum()
     assert found[:, 0].mean() > 1.1
+
+
+@pytest.mark.usefixtures("inner_function")
+def test_some_patterns_are_sprites_whose_truth_repeats_the_lr_pixels(photo):
+    found = examples(photo[40:136, 170:266], 24, pattern_share=1.0, soft_colour_share=0.0)
+    errors = np.abs(found.y.repeat(2, 1).repeat(2, 2) - found.x).max((1, 2, 3))
+    assert 0 < (errors < 0.5 / 255).sum() < 8

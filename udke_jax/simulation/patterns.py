@@ -1,4 +1,4 @@
-"""Scenes that say little about their blur: waves, clouds, large pixels and dither.
+"""Scenes that say little about their blur: waves, clouds, soft photos, large pixels and dither.
 
 Any kernel explains a picture of one frequency. A model that has met none takes it for a wide blur, and doubles its
 contrast. Trained on these under resizers alone, it keeps to a narrow kernel where it has nothing to go by.
@@ -7,19 +7,23 @@ contrast. Trained on these under resizers alone, it keeps to a narrow kernel whe
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from udke_jax.degradation import fourier
 from udke_jax.kernels.sample import Draws
+from udke_jax.simulation.camera import frequencies, gaussian
 
 Scene = Float[Array, "height width 3"]
 Field = Float[Array, "height width"]
 
 
-def pattern(key: Array, photo: Scene, scale: int) -> Scene:
-    """One of the four kinds, in 8 bits and as large as the photo, from which the last two are made."""
+def pattern(key: Array, photo: Scene, scale: int) -> tuple[Scene, Bool[Array, ""]]:
+    """One of the five kinds, in 8 bits and as large as the photo, from which the last three are made.
+
+    The flag marks a sprite: it was drawn at the LR picture's size, so no resizer has mixed its pixels.
+    """
     noise_key, key = jax.random.split(key)
-    draw = Draws(key, 40)
+    draw = Draws(key, 44)
     white = jax.random.normal(noise_key, photo.shape[:2])
     tint = draw.uniform(-0.8, 1).clip(0) * draw.uniform(-1, 1, (2, 3))
     middle = draw.uniform(0.4, 0.6) + 0.2 * tint[0]
@@ -27,9 +31,11 @@ def pattern(key: Array, photo: Scene, scale: int) -> Scene:
     waves = middle + contrast * _waves(draw, white.shape, scale)[..., None]
     clouds = middle + contrast * _clouds(draw, white, scale)[..., None]
     kind = draw.uniform()
-    scenes = [waves, clouds, _large_pixels(draw, photo, scale)]
-    scene = jnp.select([kind < 0.5, kind < 0.7, kind < 0.9], scenes, _dithered(draw, photo, white))
-    return jnp.round(255 * scene.clip(0, 1)) / 255
+    sprite = draw.uniform() < 0.5
+    scenes = [waves, clouds, _soft(draw, photo, white, scale), _large_pixels(draw, photo, scale, sprite)]
+    kinds = [kind < 0.25, kind < 0.33, kind < 0.7, kind < 0.95]
+    scene = jnp.select(kinds, scenes, _dithered(draw, photo, white))
+    return jnp.round(255 * scene.clip(0, 1)) / 255, sprite & ~kinds[2] & kinds[3]
 
 
 def _waves(draw: Draws, shape: tuple[int, ...], scale: int) -> Field:
@@ -46,20 +52,41 @@ def _waves(draw: Draws, shape: tuple[int, ...], scale: int) -> Field:
 
 
 def _clouds(draw: Draws, white: Field, scale: int) -> Field:
-    sigma = scale * 0.8 * 8 ** draw.uniform()
-    squares = np.add.outer(np.fft.fftfreq(len(white)) ** 2, np.fft.rfftfreq(white.shape[1]) ** 2)
-    field = fourier.planes(fourier.spectrum(white) * jnp.exp(-2 * (np.pi * sigma) ** 2 * squares), white.shape)
+    field = _smoothed(white, scale * 0.8 * 8 ** draw.uniform())
     return field / (2.5 * field.std())
 
 
-def _large_pixels(draw: Draws, photo: Scene, scale: int) -> Scene:
-    """Of a few levels. Half of them lie on the LR picture's grid."""
+def _soft(draw: Draws, photo: Scene, white: Field, scale: int) -> Scene:
+    """A photo that was soft before it was resized, with what is left of its grain."""
+    planes = _smoothed(jnp.moveaxis(photo, -1, 0), scale * draw.uniform(0.2, 0.65))
+    grain = draw.uniform(0, 2) / 255 * white
+    return jnp.moveaxis(planes + grain, 0, -1)
+
+
+def _smoothed(planes: Float[Array, "*c height width"], sigma: Array) -> Float[Array, "*c height width"]:
+    shape = planes.shape[-2:]
+    return fourier.planes(fourier.spectrum(planes) * gaussian(frequencies(shape), sigma), shape)
+
+
+def _large_pixels(draw: Draws, photo: Scene, scale: int, sprite: Bool[Array, ""]) -> Scene:
+    """Of a few levels. Half of them lie on the LR picture's grid, and a sprite's are that grid's own."""
     side = jnp.floor(scale * draw.uniform(1, 4.5)).astype(jnp.int32)
-    start = (side * draw.uniform(-1, 1).clip(0)).astype(jnp.int32)
+    side = jnp.where(sprite, scale, side)
+    start = (~sprite * side * draw.uniform(-1, 1).clip(0)).astype(jnp.int32)
     stride = draw.uniform(1, 2 * side).astype(jnp.int32)
     rows, columns = ((np.arange(n) + start) // side * stride % n for n in photo.shape[:2])
+    pixels = jnp.take(jnp.take(photo, rows, 0), columns, 1)
+    palette = _palette(pixels, draw.uniform(4, 24))
     levels = jnp.floor(draw.uniform(2, 9))
-    return jnp.round(levels * jnp.take(jnp.take(photo, rows, 0), columns, 1)) / levels
+    return jnp.where(draw.uniform() < 0.6, palette, jnp.round(levels * pixels) / levels)
+
+
+def _palette(pixels: Scene, count: Array) -> Scene:
+    """Each pixel gets the nearest of up to 24 colours, which are taken along the picture's diagonal."""
+    places = np.arange(24) * 7 % 24 * min(pixels.shape[:2]) // 24
+    colours = pixels[places, places]
+    distances = ((pixels[:, :, None] - colours) ** 2).sum(-1)
+    return colours[jnp.where(np.arange(24) < count, distances, np.inf).argmin(-1)]
 
 
 def _dithered(draw: Draws, photo: Scene, white: Field) -> Scene:

@@ -47,8 +47,10 @@ def photo(
     size = pool.shape[-1]
     choice_key, pattern_key, tuning_key = jax.random.split(jax.random.fold_in(key, 3), 3)
     patterned = jax.random.uniform(choice_key) < camera.pattern_share
+    sprite = patterned
     if camera.pattern_share:
-        crop = jnp.where(patterned, patterns.pattern(pattern_key, crop, scale), crop)
+        pattern, sprite = patterns.pattern(pattern_key, crop, scale)
+        crop = jnp.where(patterned, pattern, crop)
     # A screenshot or a drawing, which is mostly resized.
     drawn = patterned | ((crop[1:, :, 1] == crop[:-1, :, 1]).mean() > 0.6)
     resized_share = camera.families["resize"] / sum(camera.families.values())
@@ -60,7 +62,7 @@ def photo(
     tuning = measured(Draws(tuning_key, 5), sample_tuning(draw), camera.measured_share)
     tuning = oversharpened(Draws(jax.random.fold_in(key, 1), 5), tuning, camera.oversharpened_share)
 
-    taps, kernel = _blur(draw, kernel_key, pool, camera, scale, tuning, real, resized)
+    taps, kernel = _blur(draw, kernel_key, pool, camera, scale, tuning, real, resized, patterned & sprite)
 
     soft_key, light_key, grain_key = jax.random.split(jax.random.fold_in(key, 2), 3)
     soft = ~real & ~drawn & (jax.random.uniform(soft_key) < camera.soft_scene_share)
@@ -112,6 +114,7 @@ def _blur(
     tuning: Tuning,
     real: Bool[Array, ""],
     resized: Bool[Array, ""],
+    sprite: Bool[Array, ""],
 ) -> tuple[Float[Array, "taps taps"], Float[Array, "n n"]]:
     """A lens's or a resizer's: its taps on the centre grid, and the kernel that they stand for."""
     size = pool.shape[-1]
@@ -123,6 +126,8 @@ def _blur(
     taps = centre_grid.centred_taps(kernel, scale)
     places = centre_grid.positions(len(taps))
     filtered = sample.resizer(draw, jnp.float32(places / scale), (0.5, 0.65, 0.72), 0.01)
+    box = np.abs(places) < scale / 2
+    filtered = jnp.where(sprite, np.outer(box, box), filtered)
     taps = jnp.where(resized, filtered / filtered.sum(), taps)
     interpolated = centre_grid.resample_taps(taps, places, centre_grid.positions(len(kernel)))
     return taps, jnp.where(resized, interpolated, kernel)
