@@ -85,7 +85,7 @@ def test_stars_in_a_float_file_may_pass_1():
     truth = np.zeros((2 * SIDE, 2 * SIDE))
     truth[8::16, 8::16] = 1
     low = observed(truth, 1e-4) + 0.002
-    for kernel, peak in ((KERNEL, 2.5), (None, 1)):  # A few points say little about their blur.
+    for kernel, peak in ((KERNEL, 2.5), (None, 1.1)):  # A few points say little about their blur.
         result = restored(np.float32(low / low.max()), kernel=kernel)
         assert result.max() > peak
         assert result.mean() == pytest.approx(low.mean() / low.max(), rel=0.02)

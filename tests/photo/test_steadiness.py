@@ -66,12 +66,12 @@ def test_smoothed_grain_is_reported_and_does_not_grow(truths):
 
 
 @pytest.mark.parametrize("name", ["brick", "gravel"])
-def test_a_soft_or_rough_texture_that_was_only_shrunk_stays_near_bicubic_or_above(name):
+def test_a_soft_or_rough_texture_that_was_only_shrunk_beats_bicubic(name):
     truth = getattr(data, name)()[:256, :256]
     low = Image.fromarray(truth).resize((128, 128), Image.Resampling.BICUBIC)
     bicubic, result = np.asarray(low.resize((256, 256), Image.Resampling.BICUBIC)), upscale(np.asarray(low), passes=1)
     assert result.noise < 1
-    assert reference.psnr(result.image, truth / 255) > reference.psnr(bicubic / 255, truth / 255) - 1.5
+    assert reference.psnr(result.image, truth / 255) > reference.psnr(bicubic / 255, truth / 255)
 
 
 def test_clipped_lights_cost_the_rest_of_the_picture_little_and_get_no_black_rings(truths):
