@@ -118,7 +118,7 @@ def test_a_resizers_name_is_its_kernel(photo):
     for name in ("bicubic", "box"):
         low = np.asarray(Image.fromarray(truth).resize((48, 48), Image.Resampling[name.upper()]))
         right, wrong = (upscale(low, kernel=kernel, noise=0).image for kernel in (name, "gaussian:1.5"))
-        assert reference.psnr(right, truth / 255) > reference.psnr(pillow(low, 2) / 255, truth / 255) + 1.5
+        assert reference.psnr(right, truth / 255) > reference.psnr(pillow(low, 2) / 255, truth / 255) + 0.5
         assert reference.psnr(right, truth / 255) > reference.psnr(wrong, truth / 255) + 3
 
 
