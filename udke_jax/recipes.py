@@ -90,7 +90,7 @@ def staged(scale: int, start_steps: int, steps: int) -> ConfigDict:
     camera.update(simulation="photos", wrap=False, quantise=True, jpeg_share=0.26, grey_share=0.06)
     camera.update(finish_share=0.4, oversharpened_share=0.25, estimate_share=0.6, soft_colour_share=0.35)
     camera.update(soft_scene_share=0.12, highlight_share=0.07, grain_share=0.14, resized_clean_share=0.85)
-    camera.update(measured_share=0.85, pattern_share=0.13)
+    camera.update(measured_share=0.85, pattern_share=0.1)
     camera.update(noise_levels=(0.0,) * 4 + (2.55,) * 3 + (7.65,) * 2, any_noise_share=0.15)
     camera.families.update(gaussian=0.22, mixture=0.4, defocus=0.1, shake=0.13, resize=0.34)
     # The LR side with its margins is a quick size for the FFT.

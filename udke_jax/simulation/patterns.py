@@ -33,7 +33,7 @@ def pattern(key: Array, photo: Scene, scale: int) -> tuple[Scene, Bool[Array, ""
     kind = draw.uniform()
     sprite = draw.uniform() < 0.5
     scenes = [waves, clouds, _soft(draw, photo, white, scale), _large_pixels(draw, photo, scale, sprite)]
-    kinds = [kind < 0.25, kind < 0.33, kind < 0.7, kind < 0.95]
+    kinds = [kind < 0.32, kind < 0.42, kind < 0.54, kind < 0.93]
     scene = jnp.select(kinds, scenes, _dithered(draw, photo, white))
     return jnp.round(255 * scene.clip(0, 1)) / 255, sprite & ~kinds[2] & kinds[3]
 
