@@ -157,7 +157,8 @@ def _preconditioner(inverse_of: Callable[..., Operator], diagonal: Scalar, weigh
     # The data's share of each sample's diagonal, and its typical value over the samples that have any.
     whole = weights * diagonal + ridge
     share = weights * diagonal / whole
-    sums = jnp.maximum(by_channel(share), jnp.finfo(share.dtype).tiny)
+    sums = by_channel(share)
+    sums += sums == 0
     typical = by_channel(share**2) / sums
     lack = by_channel(share * ridge / whole) / sums + (typical == 0)  # 1 - typical, but exact.
     inverse = inverse_of(typical / jnp.where(diagonal > 0, diagonal, 1), lack)
