@@ -135,8 +135,8 @@ def deblur(estimator: bool = False) -> ConfigDict:
     if estimator:
         config.train.update(learn="first_kernel", clip=20.0, steps=6_500, patch=128, learning_rate=1e-3, cooldown=0.5)
     else:
-        camera.update(drawn_size=35, grain_share=0.35, soft_scene_share=0.2)
-        config.train.update(learn="image", clip=5.0, steps=8_000, patch=128, learning_rate=1e-3, cooldown=0.6)
+        camera.update(drawn_size=47, grain_share=0.3, soft_scene_share=0.2)
+        config.train.update(learn="image", clip=5.0, steps=12_000, patch=160, learning_rate=1e-3, cooldown=0.6)
         config.train.update(known_share=0.35, early_weight=0.1)
     return config
 
@@ -145,7 +145,7 @@ def deblur_judge() -> ConfigDict:
     """The deblurring model's check of its results, which learns last, on the trained image steps of `init`."""
     config = deblur()
     config.init = "deblur"
-    config.camera.update(drawn_size=29, grain_share=0.15, soft_scene_share=0.15)
+    config.camera.update(grain_share=0.15, soft_scene_share=0.15)
     config.camera.families.update(shake=0.72, defocus=0.06, gaussian=0.06, resize=0.16)
     config.train.update(learn="judge", steps=5500, learning_rate=8e-4, cooldown=0.8, clip=2.0, known_share=0.2)
     config.save_every = 2500
