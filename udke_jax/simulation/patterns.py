@@ -33,7 +33,7 @@ def pattern(key: Array, photo: Scene, scale: int) -> tuple[Scene, Bool[Array, ""
     kind = draw.uniform()
     sprite = draw.uniform() < 0.5
     scenes = [waves, clouds, _soft(draw, photo, white, scale), _large_pixels(draw, photo, scale, sprite)]
-    kinds = [kind < 0.32, kind < 0.42, kind < 0.54, kind < 0.93]
+    kinds = [kind < 0.3, kind < 0.38, kind < 0.62, kind < 0.92]
     scene = jnp.select(kinds, scenes, _dithered(draw, photo, white))
     return jnp.round(255 * scene.clip(0, 1)) / 255, sprite & ~kinds[2] & kinds[3]
 
@@ -57,9 +57,9 @@ def _clouds(draw: Draws, white: Field, scale: int) -> Field:
 
 
 def _soft(draw: Draws, photo: Scene, white: Field, scale: int) -> Scene:
-    """A photo that was soft before it was resized, with what is left of its grain."""
-    planes = _smoothed(jnp.moveaxis(photo, -1, 0), scale * draw.uniform(0.2, 0.65))
-    grain = draw.uniform(0, 2) / 255 * white
+    """A photo that was soft before it was resized. Only its grain tells it from a sharp one under a Gaussian blur."""
+    planes = _smoothed(jnp.moveaxis(photo, -1, 0), scale * draw.uniform(0.3, 0.7))
+    grain = scale * draw.uniform(0.5, 1.6) / 255 * white
     return jnp.moveaxis(planes + grain, 0, -1)
 
 
