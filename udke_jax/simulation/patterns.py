@@ -59,7 +59,7 @@ def _clouds(draw: Draws, white: Field, scale: int) -> Field:
 def _soft(draw: Draws, photo: Scene, white: Field, scale: int) -> Scene:
     """A photo that was soft before it was resized. Only its grain tells it from a sharp one under a Gaussian blur."""
     planes = _smoothed(jnp.moveaxis(photo, -1, 0), scale * draw.uniform(0.3, 0.7))
-    grain = scale * draw.uniform(0.5, 1.6) / 255 * white
+    grain = scale * draw.uniform(0.3, 1.2) / 255 * white
     return jnp.moveaxis(planes + grain, 0, -1)
 
 
