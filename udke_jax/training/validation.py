@@ -78,7 +78,8 @@ def _degraded(photos: Sequence[Photo], pool: Pool, config: ConfigDict) -> cases.
     size = config.model.kernel_size
     if camera.simulation == "wide_blur":
         protocol = "levin"
-        draw = partial(sample_wide_kernel, size=min(size, cases.SHAKE_SIZE), families=camera.families)
+        blurs = {**camera.families, "resize": 1e-9}  # One sharp picture's 100 dB would decide which weights are best.
+        draw = partial(sample_wide_kernel, size=min(size, cases.SHAKE_SIZE), families=blurs)
     else:
         protocol = "paper" if camera.wrap else "camera"
         draw = partial(draw_kernel, size=size, scale=scale, camera=camera)
