@@ -6,6 +6,7 @@ import pytest
 from PIL import Image, ImageOps
 from skimage import data
 
+from udke_jax import load_config
 from udke_jax.data.generated import pattern
 from udke_jax.storage import versioned
 from udke_jax.training.config import base_config
@@ -100,3 +101,11 @@ def test_validation_draws_its_kernels_from_the_configs_families(folder):
     found = gather(config, 32, folder.parent / "cache", folder.parent / "set", None).validation
     for case in found.cases:  # Of the families, only a resizer's filter is separable.
         assert np.linalg.svd(case.kernel)[1][1] < 1e-5
+
+
+def test_deblurring_is_validated_on_blurred_pictures_alone(folder):
+    config = load_config("deblur")
+    config.data.update(folders=str(folder), synthetic=0, screens=0, pages=0, facades=0)
+    config.camera.families.resize = 100.0
+    found = gather(config, 32, folder.parent / "cache", folder.parent / "set", None).validation
+    assert max(case.kernel.max() for case in found.cases) < 0.9
